@@ -1,0 +1,1 @@
+"""Problems and file readers, shared by the benchmarks and the tests."""

@@ -1,0 +1,12 @@
+"""Nonlinear least squares for JAX, by the nonmonotone minimum-norm Gauss-Newton method."""
+
+from ._base._status import Status
+from ._front._least_squares import least_squares
+from ._front._result import Result
+from ._iteration._method import NMGN
+from ._linear._barzilai_borwein import BarzilaiBorwein
+from ._linear._cg import CG
+from ._linear._dense import Dense
+from ._linear._sparse import Sparse
+
+__all__ = ["CG", "NMGN", "BarzilaiBorwein", "Dense", "Result", "Sparse", "Status", "least_squares"]

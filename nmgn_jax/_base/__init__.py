@@ -1,0 +1,1 @@
+"""Array and tracing tools that every layer may use."""

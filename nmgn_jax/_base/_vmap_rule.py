@@ -1,0 +1,81 @@
+"""Give a function its own way of handling `vmap`, at any depth of nesting and over any devices."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import AxisType, PartitionSpec
+
+Mapped = Sequence[tuple[bool, ...]]
+OnGrid = Callable[[Sequence[Array], tuple[int, ...], Mapped], Any]
+
+
+def with_grid_rule(single: Callable[..., Any], on_grid: OnGrid) -> Callable[..., Any]:
+    """`single(*leaves)`, but under `vmap` one call of `on_grid(leaves, shape, mapped)`.
+
+    `shape` has one entry per `vmap`, outermost first. `mapped` says, for each leaf, which of these
+    axes lead its own. Every result of `on_grid` has all of them.
+    """
+
+    def at_depth(shape: tuple[int, ...], mapped: Mapped | None) -> Callable[..., Any]:
+        @jax.custom_batching.custom_vmap
+        def function(*leaves: Array) -> Any:
+            if mapped is None:
+                return single(*leaves)
+            if math.prod(shape) == 0:
+                return _nested_vmap(single, shape, mapped)(*leaves)
+            return _on_each_device(on_grid, leaves, shape, mapped)
+
+        @function.def_vmap
+        def rule(size: int, in_batched: Sequence[bool], *leaves: Array) -> tuple[Any, Any]:
+            inner = mapped or [()] * len(leaves)
+            outer = [(batched, *axes) for batched, axes in zip(in_batched, inner, strict=True)]
+            results = at_depth((size, *shape), outer)(*leaves)
+            return results, jax.tree.map(lambda _: True, results)
+
+        return function
+
+    return at_depth((), None)
+
+
+def gather_lanes(leaves: Sequence[Array], shape: tuple[int, ...], mapped: Mapped, flat_indices: Array) -> list[Array]:
+    """Pick points of the grid and put them on the last axis. Shared leaves stay as they are."""
+    coordinates = []
+    for size in shape[:0:-1]:
+        flat_indices, last = jnp.divmod(flat_indices, size)
+        coordinates.append(last)
+    coordinates = [flat_indices, *coordinates[::-1]]
+
+    def gather(leaf: Array, axes: tuple[bool, ...]) -> Array:
+        where = tuple(itertools.compress(coordinates, axes))
+        return jnp.moveaxis(leaf.at[where].get(mode="promise_in_bounds", wrap_negative_indices=False), 0, -1)
+
+    return [gather(leaf, axes) if any(axes) else leaf for leaf, axes in zip(leaves, mapped, strict=True)]
+
+
+def _nested_vmap(function: Callable[..., Any], shape: tuple[int, ...], mapped: Mapped) -> Callable[..., Any]:
+    for level in reversed(range(len(shape))):
+        function = jax.vmap(function, [0 if axes[level] else None for axes in mapped], axis_size=shape[level])
+    return function
+
+
+def _on_each_device(on_grid: OnGrid, leaves: Sequence[Array], shape: tuple[int, ...], mapped: Mapped) -> Any:
+    """If the inputs lie on a mesh, give each device its share of the outermost axis."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in leaves]
+    mesh = max(meshes, key=lambda candidate: candidate.size)
+    names = tuple(name for name, kind in zip(mesh.axis_names, mesh.axis_types, strict=True) if kind != AxisType.Manual)
+    devices = math.prod(mesh.shape[name] for name in names)
+    if devices == 1 or shape[0] % devices:
+        return on_grid(leaves, shape, mapped)
+    return jax.shard_map(
+        lambda *shares: on_grid(shares, (shape[0] // devices, *shape[1:]), mapped),
+        mesh=mesh,
+        in_specs=tuple(PartitionSpec(names) if axes[0] else PartitionSpec() for axes in mapped),
+        out_specs=PartitionSpec(names),
+        axis_names=frozenset(names),
+        check_vma=False,
+    )(*leaves)

@@ -1,0 +1,1 @@
+"""Batching layer: chunks, threads and progress."""

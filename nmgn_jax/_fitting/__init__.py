@@ -1,0 +1,1 @@
+"""Fitting layer: curves, covariances, reports and plots."""

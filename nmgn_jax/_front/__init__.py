@@ -1,0 +1,1 @@
+"""Front door: validate a call and turn it into one flat real problem."""

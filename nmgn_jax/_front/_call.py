@@ -1,0 +1,128 @@
+"""Validate a call and split it into a cached `Plan` and its `Arrays`."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._iteration._problem import Settings
+from .._linear._cg import CG
+from .._linear._sparse import Sparse
+from ._arrays import as_array, is_array, is_traced, under_transform
+from ._callback import host_callback, lent
+from ._captured import Captured
+from ._inspection import explaining_numpy_errors
+from ._layout import Layout, normalize
+from ._options import Options
+from ._parts import Parts, residual_of, with_loss, with_preconditioner
+from ._plan import Arrays, Plan, default_max_steps
+from ._precision import Precision, real_dtype
+from ._program import Recent, Traced, trace
+from ._solver_choice import choose_solver, refuse_if_too_large
+
+
+class Call:
+    """A checked call of a solve. In a batch, what differs by lane is `Stacked`."""
+
+    def __init__(self, residual: Any, x0: Any, args: Any, options: Options, batch: tuple[int, ...] = ()) -> None:
+        if not callable(residual):
+            raise TypeError(f"residual must be callable, got {type(residual).__name__}.")
+        if not isinstance(args, (tuple, list)):
+            raise TypeError(f"args must be a tuple, got {type(args).__name__}. For one argument, write args=(value,).")
+        start, args = normalize(x0, "x0"), jax.tree.map(_plain_array, tuple(args))
+        # A list of Python numbers states no precision, though NumPy would give it float64.
+        stated = [as_array(leaf, "x0") for leaf in jax.tree.leaves(x0)]
+        captured = Captured(residual)
+        self.precision = Precision((stated, args), options.traceable, captured.has_float64)
+        with self.precision.scope():
+            layout = Layout.of(start, real_dtype(stated, jax.tree.leaves(args)))
+            if layout.size == 0:
+                raise ValueError("x0 holds no parameters, so there is nothing to fit.")
+            numbers = options.numbers(start, batch)
+            traced, parts = _trace_residual(residual, layout, args, options.has_aux, captured)
+            parts, data, solver = _complete(parts, traced, args, options)
+            self.arrays = Arrays(jax.tree.leaves(start), numbers, data)
+            self._choose_plan(traced.derived, parts, solver, options)
+
+    def _choose_plan(self, cache: Recent, parts: Parts, solver: Any, options: Options) -> None:
+        history_length = _history_length(options, parts.layout)
+        # Code that is being staged outlives this call, so it must own its callback.
+        keeps_callback = options.callback is not None and self.is_transformed
+        self._lent_callback = None if keeps_callback else options.callback
+
+        def make() -> tuple[Plan, Recent]:
+            callback = options.callback and host_callback(options.callback if keeps_callback else None, parts.layout)
+            settings = Settings(options.method, solver, 0.0, history_length, callback)
+            return parts.plan(self.arrays.data, settings), Recent()
+
+        key = (parts, options.method, solver, history_length, options.callback is None)
+        self.plan, self._compiled = make() if keeps_callback else cache.get(key, make)
+
+    @property
+    def is_transformed(self) -> bool:
+        return any(map(is_traced, jax.tree.leaves(self.arrays))) or under_transform()
+
+    def compiled(self, key: Hashable, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`jit(function)`, made once per plan and key. `function` must not refer to this call."""
+        return self._compiled.get(key, lambda: jax.jit(functools.partial(function)))
+
+    def run(self, solve: Callable[[Arrays], Any]) -> Any:
+        """`solve(arrays)`, in the call's precision and with its callback."""
+        with self.precision.scope(), self._arrays_with_ticket() as arrays:
+            results = solve(arrays)
+            return self.precision.deliver(jax.block_until_ready(results) if self._lent_callback else results)
+
+    @contextlib.contextmanager
+    def _arrays_with_ticket(self) -> Iterator[Arrays]:
+        if self._lent_callback is None:
+            yield self.arrays
+            return
+        with lent(self._lent_callback) as ticket:
+            yield self.arrays._replace(numbers=self.arrays.numbers._replace(callback_ticket=ticket))
+
+
+def _trace_residual(
+    residual: Callable[..., Any], layout: Layout, args: tuple[Any, ...], has_aux: bool, captured: Captured
+) -> tuple[Traced, Parts]:
+    """Trace in the start's precision, and again if the data turn out to be wider."""
+    with explaining_numpy_errors("residual"):
+        traced = trace(residual, (layout.abstract(),), args, captured)
+    output = residual_of(traced.program, has_aux)
+    if (wider := real_dtype(jax.tree.leaves(output), [layout.dtype.type()])).itemsize > layout.dtype.itemsize:
+        return _trace_residual(residual, dataclasses.replace(layout, dtype=wider), args, has_aux, captured)
+    output_layout = Layout.of(output, layout.dtype)
+    if output_layout.size == 0:
+        raise ValueError("residual returned no values: the data are empty, or the function returns nothing.")
+    return traced, Parts(traced.program, layout, output_layout, has_aux, len(traced.arrays))
+
+
+def _complete(parts: Parts, traced: Traced, args: tuple[Any, ...], options: Options) -> tuple[Parts, tuple[Any, ...], Any]:
+    """Add the loss and the linear solver, with the arrays that they bring."""
+    n, m, itemsize = parts.layout.size, parts.output_layout.size, parts.layout.dtype.itemsize
+    parts, data = with_loss(parts, traced.arrays, options.loss)
+    solver: Any = choose_solver(options.linear_solver, options.method, n, m, itemsize)
+    if isinstance(solver, CG) and solver.preconditioner is not None:
+        parts, data = with_preconditioner(parts, data, solver.preconditioner, args)
+        solver = dataclasses.replace(solver, preconditioner=None)
+    if isinstance(solver, Sparse):
+        from ._sparsity import with_structure
+        solver, data = with_structure(solver, parts, traced, data)
+    return parts, data, solver
+
+
+def _history_length(options: Options, layout: Layout) -> int:
+    if not options.history:
+        return 0
+    length = 1 + int(default_max_steps(options.method) if options.max_steps is None else options.max_steps)
+    size = length * (layout.size + 5) * layout.dtype.itemsize
+    refuse_if_too_large("the history", size, "Lower max_steps, or use a callback in place of history=True.")
+    return length
+
+
+def _plain_array(leaf: Any) -> Any:
+    is_column = hasattr(leaf, "to_numpy") and np.ndim(leaf) == 1
+    return as_array(leaf, "args") if is_column or (isinstance(leaf, np.ndarray) and is_array(leaf)) else leaf

@@ -1,0 +1,68 @@
+"""Show each new iterate to a Python function on the host."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ._layout import Layout
+
+
+class Iterate(NamedTuple):
+    """What a callback receives, as NumPy values."""
+
+    x: Any
+    cost: Any
+    optimality: Any
+    nit: Any
+    nfev: Any
+
+
+_LENT: dict[int, Callable[..., Any]] = {}
+_TICKETS = itertools.count()
+
+
+@contextlib.contextmanager
+def lent(callback: Callable[..., Any]) -> Iterator[np.int32]:
+    """A ticket by which compiled code finds the callback, so that it neither depends on it nor keeps it alive."""
+    ticket = next(_TICKETS) % 2**31
+    _LENT[ticket] = callback
+    try:
+        yield np.int32(ticket)
+    finally:
+        del _LENT[ticket]
+
+
+def host_callback(kept: Callable[..., Any] | None, layout: Layout) -> Callable[..., Array]:
+    """The callback as the loop calls it: `kept`, or else the one that is lent."""
+
+    def in_loop(ticket: Array | None, is_new: Array, x: Array, cost: Array, optimality: Array, nit: Array, nfev: Array) -> Array:
+        leaves, structure = jax.tree.flatten(Iterate(layout.unravel(x), cost, optimality, nit, nfev))
+        types = [(leaf.shape, leaf.dtype) for leaf in leaves]
+
+        def on_host(ticket: Any, is_new: Any, words: list[Any]) -> np.bool_:
+            if not np.asarray(is_new):
+                return np.False_
+            values = [np.array(w).ravel().view(dtype).reshape(shape)[()] for w, (shape, dtype) in zip(words, types, strict=True)]
+            try:
+                answer = (kept or _LENT[int(np.asarray(ticket))])(jax.tree.unflatten(structure, values))
+            except StopIteration:
+                return np.True_
+            return np.bool_(isinstance(answer, (bool, np.bool_, jax.Array)) and bool(answer))
+
+        stop = jax.ShapeDtypeStruct((), bool)
+        return jax.pure_callback(on_host, stop, ticket, is_new, list(map(_as_words, leaves)), vmap_method="sequential")
+
+    return in_loop
+
+
+def _as_words(array: Array) -> Array:
+    """Raw bits survive the trip to a thread in which x64 mode is off; float64 would be rounded."""
+    if jnp.iscomplexobj(array):
+        array = jnp.stack([array.real, array.imag], axis=-1)
+    return lax.bitcast_convert_type(array, jnp.uint32)

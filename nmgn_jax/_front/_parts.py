@@ -1,0 +1,119 @@
+"""Put pytrees, complex values, losses and preconditioners together as one flat real problem."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._iteration._problem import Settings
+from .._linear._cg import CG
+from .._linear._residual import Residual
+from ._arrays import type_of
+from ._inspection import check_broadcasting, explaining_numpy_errors, is_short, supported_modes
+from ._layout import Layout
+from ._losses import LOSSES, robust_residual
+from ._plan import Plan
+from ._precision import real_dtype
+from ._program import Program, trace
+
+
+@dataclasses.dataclass(frozen=True)
+class _Piece:
+    """A traced helper function, and where its arrays lie in the data."""
+
+    program: Program
+    start: int
+    stop: int
+    inputs: int = 1
+
+    def __call__(self, inputs: Sequence[Any], data: Sequence[Array]) -> Any:
+        return self.program(inputs[: self.inputs], *data[self.start : self.stop])
+
+
+@dataclasses.dataclass(frozen=True)
+class Parts:
+    """The traced functions of a call, from which the flat real problem is put together."""
+
+    program: Program
+    layout: Layout
+    output_layout: Layout
+    has_aux: bool
+    array_count: int
+    loss: str | _Piece = "linear"
+    preconditioner: _Piece | None = None
+
+    def evaluate(self, x: Array, *data: Array) -> tuple[Any, Any]:
+        output = self.program(self.layout.unravel(x), *data[: self.array_count])
+        return tuple(output) if self.has_aux else (output, None)
+
+    def plain_residual(self, x: Array, *data: Array) -> Array:
+        return self.output_layout.ravel(self.evaluate(x, *data)[0])
+
+    def residual(self, x: Array, *data: Array) -> Array:
+        value, loss, epsilon = self.plain_residual(x, *data), self.loss, float(jnp.finfo(x.dtype).eps)
+        if isinstance(loss, str):
+            rho = LOSSES[loss]
+            return value if rho is None else robust_residual(value, rho, data[-1], epsilon)
+        # SciPy's callables return rho and two derivatives. A formula may cancel near zero.
+        return robust_residual(value, lambda z: jnp.asarray(loss([z], data)).reshape(-1, len(z))[0], data[-1], epsilon**0.5)
+
+    def precondition(self, vector: Array, x: Array, *data: Array) -> Array:
+        assert self.preconditioner is not None
+        return self.layout.ravel(self.preconditioner((self.layout.unravel(vector), self.layout.unravel(x)), data))
+
+    def plan(self, data: Sequence[Any], settings: Settings) -> Plan:
+        dtype, program = self.layout.dtype, self.program
+        output = jax.tree.leaves(residual_of(program, self.has_aux))
+        check_broadcasting(program, len(self.layout.shapes), len(output))
+        x = jax.ShapeDtypeStruct((self.layout.size,), dtype)
+        modes = supported_modes(program, self.plain_residual, x, list(map(type_of, data)))
+        solver = settings.solver
+        if self.preconditioner is not None and isinstance(solver, CG):
+            solver = dataclasses.replace(solver, preconditioner=self.precondition)
+        settings = dataclasses.replace(
+            settings,
+            solver=solver,
+            epsilon=float(max(jnp.finfo(dtype).eps, jnp.finfo(real_dtype(output, [x])).eps)),
+        )
+        residual = Residual(self.residual, (), self.output_layout.size, modes, is_short(program))
+        return Plan(self.layout, residual, self.evaluate, settings)
+
+
+def residual_of(program: Program, has_aux: bool) -> Any:
+    if not has_aux:
+        return program.output
+    if not isinstance(program.output, (tuple, list)) or len(program.output) != 2:
+        raise TypeError("With has_aux=True, residual must return a pair (residual, aux).")
+    return program.output[0]
+
+
+def with_loss(parts: Parts, data: tuple[Any, ...], loss: Any) -> tuple[Parts, tuple[Any, ...]]:
+    if isinstance(loss, str):
+        return dataclasses.replace(parts, loss=loss), data
+    m = parts.output_layout.size
+    with explaining_numpy_errors("loss"):
+        program, arrays, _ = trace(loss, (jax.ShapeDtypeStruct((m,), parts.layout.dtype),))
+    if [leaf.shape for leaf in jax.tree.leaves(program.output)] not in ([(m,)], [(3, m)], [(m,)] * 3):
+        raise ValueError(f"loss must map z of shape ({m},) to rho(z), of shape ({m},) or (3, {m}); got {program.output}.")
+    return dataclasses.replace(parts, loss=_Piece(program, len(data), len(data) + len(arrays))), data + arrays
+
+
+def with_preconditioner(
+    parts: Parts, data: tuple[Any, ...], preconditioner: Callable[..., Any], args: Sequence[Any]
+) -> tuple[Parts, tuple[Any, ...]]:
+    x = parts.layout.abstract()
+    try:
+        inspect.signature(preconditioner).bind(None)
+        inputs: tuple[Any, ...] = (x,)
+        args = ()
+    except TypeError:
+        inputs = (x, x)
+    with explaining_numpy_errors("preconditioner"):
+        program, arrays, _ = trace(preconditioner, inputs, args)
+    if Layout.of(program.output, parts.layout.dtype) != parts.layout:
+        raise ValueError(f"preconditioner must return the structure and shapes of x0, got {program.output}.")
+    return dataclasses.replace(parts, preconditioner=_Piece(program, len(data), len(data) + len(arrays), len(inputs))), data + arrays

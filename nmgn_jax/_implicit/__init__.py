@@ -1,0 +1,1 @@
+"""Implicit layer: the derivative rule around the loop."""

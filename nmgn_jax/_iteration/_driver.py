@@ -1,0 +1,20 @@
+"""Pick the loop: one problem alone, or the pool under `vmap`."""
+
+import functools
+
+from .._linear._grid import alone_or_on_grid
+from ._loop import Outcome, minimize
+from ._pool import minimize_many
+from ._problem import Problem
+
+
+def run(problem: Problem) -> Outcome:
+    settings = problem.settings
+    if not settings.solver.keeps_gram or settings.history_length or settings.callback:
+        return minimize(problem)
+    return alone_or_on_grid(
+        lambda residual, inputs: minimize(Problem(residual, inputs, settings)),
+        functools.partial(minimize_many, settings),
+        problem.residual,
+        problem.inputs,
+    )

@@ -1,0 +1,39 @@
+"""The loop for one problem, and what it returns."""
+
+from typing import NamedTuple
+
+from jax import Array, lax
+
+from .._base._lanes import lane_arithmetic, select
+from .._base._status import RUNNING, Status
+from ._bounds import optimality
+from ._history import History
+from ._problem import Problem
+from ._state import Point, State, init
+from ._step import step
+
+
+class Outcome(NamedTuple):
+    x: Array
+    optimality: Array
+    nit: Array
+    nfev: Array
+    inner_iterations: Array
+    status: Array
+    history: History | None
+
+
+@lane_arithmetic
+def minimize(problem: Problem) -> Outcome:
+    end = lax.while_loop(lambda state: state.status == RUNNING, lambda state: step(problem, state), init(problem))
+    return outcome(problem, end)
+
+
+def outcome(problem: Problem, state: State) -> Outcome:
+    """The point that passed the stopping test, or else the best one; never one above the start."""
+    last = Point(state.x, state.model.cost, optimality(state.x, state.model.gradient, problem.inputs))
+    converged = state.status == int(Status.CONVERGED)
+    point = select(converged & (last.cost <= state.first_cost), last, state.best)
+    return Outcome(
+        point.x, point.optimality, state.nit, state.nfev, state.inner_iterations, state.status, state.history
+    )

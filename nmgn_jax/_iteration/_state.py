@@ -1,0 +1,105 @@
+"""The state of the iteration. One trip of the loop evaluates one trial point."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._base._status import RUNNING, Status
+from .._linear._interface import Model
+from ._bounds import project
+from ._history import History, empty_history
+from ._problem import Problem
+
+
+class Phase(enum.IntEnum):
+    BOLD = 0  # the nonmonotone method
+    RESCUE = 1  # monotone damped steps from x0
+    POLISH = 2  # the same from the best point so far
+
+
+class Direction(NamedTuple):
+    """The next trial is x + length * vector."""
+
+    vector: Array
+    length: Array
+    slope: Array  # g'd
+    curvature: Array  # |J d|^2
+    norm: Array  # in the metric of the radius
+    damped: Array
+
+
+class Point(NamedTuple):
+    x: Array
+    cost: Array
+    optimality: Array
+
+
+class Scales(NamedTuple):
+    """The largest values seen in this phase, for each parameter."""
+
+    x: Array
+    column_norms: Array
+
+
+class Watch(NamedTuple):
+    """Evidence of progress, or of its absence."""
+
+    marked_cost: Array  # the cost when it last fell markedly
+    marked_gain: Array  # likewise for the decrease that the minimum-norm step predicts
+    waiting: Array  # iterations since either did
+    idle: Array  # trials since then that promised no more than rounding error
+    least_nullity: Array
+    bracketed: Array  # for each parameter, its gradient has changed sign nearby
+
+
+class State(NamedTuple):
+    x: Array
+    model: Model
+    direction: Direction
+    window: Array  # the latest costs, as a ring
+    count: Array  # the paper's p-counter
+    shortened: Array  # a trial of this iteration was rejected
+    radius: Array
+    scales: Scales
+    phase: Array
+    starting: Array  # x has not been evaluated yet
+    best: Point
+    first_cost: Array
+    watch: Watch
+    nit: Array
+    nfev: Array
+    inner_iterations: Array
+    status: Array
+    history: History | None
+
+
+def init(problem: Problem) -> State:
+    """The state before any evaluation. It costs next to nothing, so a finished lane is cheap to refill."""
+    inputs = problem.inputs
+    x = project(inputs.x0, inputs)
+    lanes = x.shape[1:]
+    vector, scalar, integer = jnp.zeros_like(x), jnp.zeros(lanes, x.dtype), jnp.zeros(lanes, jnp.int32)
+    false, infinite = jnp.zeros(lanes, bool), scalar + jnp.inf
+    gram = jnp.zeros((len(x), *x.shape), x.dtype) if problem.settings.solver.keeps_gram else None
+    return State(
+        x=x,
+        model=Model(infinite, vector, vector, gram),
+        direction=Direction(vector, scalar, scalar, scalar, scalar, false),
+        window=jnp.zeros((problem.method.memory + 1, *lanes), x.dtype),
+        count=integer,
+        shortened=false,
+        radius=infinite,
+        scales=Scales(vector, vector),
+        phase=integer,
+        starting=~false,
+        best=Point(x, infinite, scalar + jnp.nan),
+        first_cost=infinite,
+        watch=Watch(infinite, infinite, integer, integer, integer, jnp.zeros(x.shape, bool)),
+        nit=integer,
+        nfev=integer,
+        inner_iterations=integer,
+        status=jnp.where(inputs.valid, integer + RUNNING, int(Status.INVALID)),
+        history=empty_history(problem.settings.history_length, x),
+    )

@@ -1,0 +1,105 @@
+"""One trip of the loop: evaluate a trial point, accept or shorten, and choose the next trial."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._base._lanes import every, select
+from .._base._status import RUNNING, Status
+from .._linear._interface import Model
+from . import _line_search as line_search
+from ._bounds import free_parameters, only_free, optimality, project
+from ._direction import choose_direction, damping_is_due
+from ._history import History, record
+from ._problem import Problem
+from ._radius import first_radius, updated_radius, updated_scales, weights
+from ._rescue import end_or_rescue
+from ._state import Phase, Point, State
+from ._stopping import cost_noise, phase_status, updated_watch
+
+
+def step(problem: Problem, before: State) -> State:
+    """Advance every running lane by one evaluation. There is no inner search loop for lanes to wait in."""
+    method, direction = problem.method, before.direction
+    running = before.status == RUNNING
+
+    trial_x = project(before.x + jnp.where(before.starting, 0, direction.length * direction.vector), problem.inputs)
+    trial, solve = problem.settings.solver.linearize(problem.residual, trial_x)
+
+    noise = cost_noise(problem, before.x, before.model)
+    finite = _is_finite(problem, trial_x, trial)
+    accepted = running & finite & (before.starting | line_search.accepts(method, before, trial.cost, noise))
+    shortening = line_search.shortening(method, before, jnp.where(finite, trial.cost, jnp.nan))
+
+    state = _move(problem, before, trial_x, trial, accepted)
+    metric = weights(problem, state)
+    radius = updated_radius(problem, before, accepted, before.model.cost - trial.cost, noise, shortening)
+    state = state._replace(radius=jnp.where(before.starting, first_radius(problem, state, metric), radius))
+
+    # A rejected step is scaled down, unless it can be bent towards the gradient at little cost.
+    redirect = running & (accepted | ~before.starting) if problem.follows_damped_path else accepted
+    due = damping_is_due(problem, state, before.shortened & accepted)
+    chosen, minimum_norm, inner_iterations = choose_direction(problem, state, solve, metric, redirect, due)
+    state = state._replace(
+        direction=select(redirect, chosen, direction._replace(length=shortening * direction.length)),
+        inner_iterations=state.inner_iterations + inner_iterations,
+    )
+
+    noise = cost_noise(problem, state.x, state.model)
+    state = state._replace(watch=updated_watch(problem, before, state, trial, accepted, minimum_norm, noise))
+    status = phase_status(problem, state, minimum_norm, accepted, noise)
+    status = jnp.where(before.starting & ~finite, _start_failure(trial), status)
+    state = end_or_rescue(problem, state, status, minimum_norm.nullity, noise)
+    state = _report(problem, before, state, Point(trial_x, trial.cost, optimality(trial_x, trial.gradient, problem.inputs)), accepted)
+    return state._replace(status=jnp.where(running, state.status, before.status))
+
+
+def _is_finite(problem: Problem, x: Array, model: Model) -> Array:
+    """A slope may be infinite only where it does not matter: at a zero residual, or against a bound."""
+    column_norms = only_free(model.column_norms + model.gradient, free_parameters(x, model.gradient, problem.inputs))
+    return jnp.isfinite(model.cost) & (every(jnp.isfinite(column_norms)) | (model.cost == 0)) & every(jnp.isfinite(x))
+
+
+def _start_failure(model: Model) -> Array:
+    return jnp.where(jnp.isfinite(model.cost), jnp.int32(Status.NONFINITE_JACOBIAN), int(Status.NONFINITE_START))
+
+
+def _move(problem: Problem, state: State, x: Array, model: Model, accepted: Array) -> State:
+    """Go to the trial point where it is accepted, and keep the counts."""
+    running = state.status == RUNNING
+    nit = state.nit + (accepted & ~state.starting).astype(jnp.int32)
+    count = jnp.where(state.starting, problem.method.first_count, jnp.where(state.direction.damped, 1, state.count + 1))
+    point = Point(x, model.cost, optimality(x, model.gradient, problem.inputs))
+    first = running & (state.nfev == 0)
+    return state._replace(
+        x=jnp.where(accepted, x, state.x),
+        model=select(accepted, model, state.model),
+        window=line_search.push(state.window, model.cost, nit, accepted, state.starting),
+        count=jnp.where(accepted, count, state.count),
+        shortened=~accepted,
+        scales=select(accepted, updated_scales(state, x, model), state.scales),
+        starting=jnp.zeros_like(accepted),
+        best=select(first | (accepted & (model.cost <= state.best.cost)), point, state.best),
+        first_cost=jnp.where(first, model.cost, state.first_cost),
+        nit=nit,
+        nfev=state.nfev + running.astype(jnp.int32),
+    )
+
+
+def _report(problem: Problem, before: State, state: State, point: Point, accepted: Array) -> State:
+    """Show a new iterate to the history and the callback."""
+    stepped = accepted & ~before.starting
+    if state.history is not None:
+        row = History(
+            *point[:2],
+            window_max=line_search.reference_cost(state._replace(phase=before.phase)),
+            optimality=point.optimality,
+            step_length=jnp.where(stepped, before.direction.length, jnp.nan),
+            damped=stepped & before.direction.damped,
+            rescue=before.phase != int(Phase.BOLD),
+        )
+        is_first = (before.nfev == 0) & (before.status == RUNNING)
+        state = state._replace(history=record(state.history, stepped | is_first, state.nit, row))
+    if problem.settings.callback is not None:
+        stop = problem.settings.callback(problem.inputs.callback_ticket, stepped, *point, state.nit, state.nfev)
+        state = state._replace(status=jnp.where(stop & (state.status == RUNNING), int(Status.STOPPED), state.status))
+    return state

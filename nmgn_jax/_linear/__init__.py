@@ -1,0 +1,1 @@
+"""Linear layer: gradients, minimum-norm directions and damped directions."""

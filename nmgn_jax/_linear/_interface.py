@@ -1,0 +1,80 @@
+"""What the iteration asks of a linear solver."""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Protocol
+
+from jax import Array
+
+from ._residual import Residual
+
+
+class Model(NamedTuple):
+    """The Gauss-Newton model at a point."""
+
+    cost: Array
+    gradient: Array
+    column_norms: Array
+    gram: Array | None = None  # J'J, from solvers that can solve again without the residual
+
+
+class System(NamedTuple):
+    """Minimise |r + J (held + d)|^2 + damping |weights d|^2 over the free entries of d.
+
+    Attributes:
+        wanted: False in lanes whose answer will be ignored; they should cost nothing.
+        damping: A scalar; zero for the minimum-norm direction.
+        weights: The metric of the damping.
+        scale: Of several minimisers, take the one with the smallest |d / scale|.
+        free: Which entries may move, or None for all.
+        held: The given step of entries that are not free, or None.
+        singular: J may lack rank, so a damped step must be kept out of its null space.
+        forcing: The relative accuracy at which an iterative solver may stop.
+    """
+
+    wanted: Array
+    damping: Array
+    weights: Array
+    scale: Array
+    free: Array | None
+    held: Array | None
+    singular: Array
+    forcing: Array
+
+
+class Solution(NamedTuple):
+    """The answer to a `System`.
+
+    Attributes:
+        step: `held + d`.
+        curvature: |J step|^2.
+        compliance: v' inverse(J'J + D) v for v = weights^2 d, which says how fast damping shortens
+            the step. None if it would take another solve.
+        nullity: How many free directions J ignores, as far as the solver can tell.
+        complete: False if the solve was cut short or broke down.
+        iterations: Inner iterations spent.
+    """
+
+    step: Array
+    curvature: Array
+    compliance: Array | None
+    nullity: Array
+    complete: Array
+    iterations: Array
+
+
+Solve = Callable[[Array, Model, System], Solution]
+
+
+class LinearSolver(Protocol):
+    """A linear solver.
+
+    Attributes:
+        keeps_gram: Its `Solve` works at any point whose `Model` was kept, and in lanes. Otherwise
+            it works only at the point just linearised, for a single problem.
+    """
+
+    keeps_gram: ClassVar[bool]
+
+    def linearize(self, residual: Residual, x: Array) -> tuple[Model, Solve]:
+        """The model at `x`, and a function `solve(x, model, system)`."""
+        ...
