@@ -10,7 +10,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from ._kernels import count
 
 Tree = TypeVar("Tree")
 
@@ -18,11 +21,15 @@ Tree = TypeVar("Tree")
 _UNROLLED_LENGTH = 12
 
 
+def rows(values: Array) -> list[Array]:
+    return [lax.squeeze(lax.slice_in_dim(values, i, i + 1), (0,)) for i in range(len(values))]
+
+
 def _reduction(combine: Callable[[Array, Array], Array], reduce: Callable[..., Array]) -> Callable[[Array], Array]:
     def over_first_axis(values: Array) -> Array:
-        if values.ndim == 1 or len(values) > _UNROLLED_LENGTH:
+        if len(values) > _UNROLLED_LENGTH:
             return reduce(values, axis=0)
-        return functools.reduce(combine, [lax.index_in_dim(values, i, keepdims=False) for i in range(len(values))])
+        return functools.reduce(combine, rows(values))
 
     return over_first_axis
 
@@ -47,12 +54,14 @@ def times(matrix: Array, vector: Array) -> Array:
 
 
 def identity_mask(matrix: Array) -> Array:
-    """True on the diagonal, in the shape of `matrix`."""
-    return lax.broadcasted_iota(jnp.int32, matrix.shape, 0) == lax.broadcasted_iota(jnp.int32, matrix.shape, 1)
+    """True on the diagonal, in a shape that broadcasts against `matrix`."""
+    n = len(matrix)
+    return jnp.asarray(np.eye(n, dtype=bool)).reshape(n, n, *(1,) * (matrix.ndim - 2))
 
 
 def diagonal(matrix: Array) -> Array:
-    return total(jnp.where(identity_mask(matrix), matrix, 0))
+    n = len(matrix)
+    return lax.slice_in_dim(matrix.reshape(n * n, *matrix.shape[2:]), 0, n * n, n + 1)
 
 
 def ratio(numerator: Array | float, denominator: Array) -> Array:
@@ -86,7 +95,7 @@ def rarely(needed: Array, compute: Callable[[Callable[[Array], Array]], Tree], d
 
         return put(waiting, jnp.zeros((), bool)), jax.tree.map(put, values, compute(pick))
 
-    return lax.while_loop(lambda carry: jnp.any(carry[0]), serve_one, (needed, default))[1]
+    return lax.while_loop(lambda carry: count(carry[0]) > 0, serve_one, (needed, default))[1]
 
 
 def lane_arithmetic(function: Callable[..., Tree]) -> Callable[..., Tree]:

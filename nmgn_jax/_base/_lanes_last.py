@@ -15,7 +15,10 @@ import numpy as np
 from jax import Array
 
 from ._interpreter import bind, interpret
+from ._kernels import stored
 
+_BROADCASTING = {"add", "sub", "mul", "div", "pow", "max", "min", "atan2", "select_n", "eq", "ne", "lt", "le", "gt", "ge", "and", "or"}
+_TRANSCENDENTAL = {"exp", "expm1", "log", "log1p", "tanh", "logistic", "erf", "sqrt", "rsqrt"}
 _KEEPS_ZERO = {"div", "neg", "broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "reduce_sum"}
 
 
@@ -50,13 +53,29 @@ def map_lanes(
 
 
 def _apply(equation: Any, operands: list[_Value]) -> list[_Value]:
-    if any(operand.from_seed for operand in operands) and (results := _without_arithmetic(equation, operands)):
-        return results
+    if any(operand.from_seed for operand in operands) and (known := _without_arithmetic(equation, operands)):
+        return known
+    if equation.primitive.name == "custom_jvp_call":  # nothing differentiates what is mapped here
+        return interpret(equation.params["call_jaxpr"], operands, _Value, _apply)
     run = functools.partial(bind, equation)
     in_lanes = any(operand.in_lanes for operand in operands)
-    if in_lanes:
-        run = jax.vmap(run, [-1 if operand.in_lanes else None for operand in operands], -1)
-    return [_Value(result, in_lanes) for result in run(*(operand.array for operand in operands))]
+    if in_lanes and equation.primitive.name in _BROADCASTING:
+        width = next(operand.array.shape[-1] for operand in operands if operand.in_lanes)
+        shape = (*equation.outvars[0].aval.shape, width)
+        results = run(*(_broadcast(operand, shape) for operand in operands))
+    else:
+        if in_lanes:
+            run = jax.vmap(run, [-1 if operand.in_lanes else None for operand in operands], -1)
+        results = run(*(operand.array for operand in operands))
+    if in_lanes and equation.primitive.name in _TRANSCENDENTAL and results[0].ndim > 1:
+        # On its own it vectorises; inside the sums that follow it would not.
+        results = stored(results)
+    return [_Value(result, in_lanes) for result in results]
+
+
+def _broadcast(value: _Value, shape: tuple[int, ...]) -> Array:
+    own_axes = range(np.ndim(value.array) - value.in_lanes)
+    return jax.lax.broadcast_in_dim(value.array, shape, [*own_axes, len(shape) - 1] if value.in_lanes else own_axes)
 
 
 def _without_arithmetic(equation: Any, operands: list[_Value]) -> list[_Value]:

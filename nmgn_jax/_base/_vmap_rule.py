@@ -52,7 +52,7 @@ def gather_lanes(leaves: Sequence[Array], shape: tuple[int, ...], mapped: Mapped
 
     def gather(leaf: Array, axes: tuple[bool, ...]) -> Array:
         where = tuple(itertools.compress(coordinates, axes))
-        return jnp.moveaxis(leaf.at[where].get(mode="promise_in_bounds", wrap_negative_indices=False), 0, -1)
+        return jnp.moveaxis(leaf.at[where].get(mode="clip", wrap_negative_indices=False), 0, -1)
 
     return [gather(leaf, axes) if any(axes) else leaf for leaf, axes in zip(leaves, mapped, strict=True)]
 

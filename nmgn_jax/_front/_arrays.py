@@ -72,6 +72,9 @@ def as_array(value: Any, name: str) -> Any:
     return array
 
 
-def under_transform() -> bool:
-    """Whether operations are being staged, as under `jit`, even if no argument is a tracer."""
-    return is_traced(jax.lax.neg(np.int32(0)))
+def is_transformed(values: Any) -> bool:
+    """Whether a call with these values is under a JAX transform. Under `jit`, none of them need be a tracer."""
+    return any(map(is_traced, jax.tree.leaves(values))) or is_traced(_probe())
+
+
+_probe = jax.jit(lambda: np.int32(0), inline=False)

@@ -9,10 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._base._kernels import quick_compilation
 from .._iteration._problem import Settings
 from .._linear._cg import CG
 from .._linear._sparse import Sparse
-from ._arrays import as_array, is_array, is_traced, under_transform
+from ._arrays import as_array, is_array, is_transformed
 from ._callback import host_callback, lent
 from ._captured import Captured
 from ._inspection import explaining_numpy_errors
@@ -28,7 +29,8 @@ from ._solver_choice import choose_solver, refuse_if_too_large
 class Call:
     """A checked call of a solve. In a batch, what differs by lane is `Stacked`."""
 
-    def __init__(self, residual: Any, x0: Any, args: Any, options: Options, batch: tuple[int, ...] = ()) -> None:
+    def __init__(self, residual: Any, x0: Any, args: Any, options: Options, batch: tuple[int, ...] = (), dtype: Any = None) -> None:
+        """A `dtype` overrides the choice of precision."""
         if not callable(residual):
             raise TypeError(f"residual must be callable, got {type(residual).__name__}.")
         if not isinstance(args, (tuple, list)):
@@ -37,15 +39,16 @@ class Call:
         # A list of Python numbers states no precision, though NumPy would give it float64.
         stated = [as_array(leaf, "x0") for leaf in jax.tree.leaves(x0)]
         captured = Captured(residual)
-        self.precision = Precision((stated, args), options.traceable, captured.has_float64)
+        self.precision = Precision((stated, args), options.traceable, captured, may_widen=dtype is None)
         with self.precision.scope():
-            layout = Layout.of(start, real_dtype(stated, jax.tree.leaves(args)))
+            layout = Layout.of(start, dtype or real_dtype(stated, jax.tree.leaves(args)))
             if layout.size == 0:
                 raise ValueError("x0 holds no parameters, so there is nothing to fit.")
             numbers = options.numbers(start, batch)
-            traced, parts = _trace_residual(residual, layout, args, options.has_aux, captured)
+            traced, parts = _trace_residual(residual, layout, args, options.has_aux, captured, dtype is None)
             parts, data, solver = _complete(parts, traced, args, options)
             self.arrays = Arrays(jax.tree.leaves(start), numbers, data)
+            self.is_transformed = is_transformed(self.arrays)
             self._choose_plan(traced.derived, parts, solver, options)
 
     def _choose_plan(self, cache: Recent, parts: Parts, solver: Any, options: Options) -> None:
@@ -62,13 +65,17 @@ class Call:
         key = (parts, options.method, solver, history_length, options.callback is None)
         self.plan, self._compiled = make() if keeps_callback else cache.get(key, make)
 
-    @property
-    def is_transformed(self) -> bool:
-        return any(map(is_traced, jax.tree.leaves(self.arrays))) or under_transform()
-
-    def compiled(self, key: Hashable, function: Callable[..., Any]) -> Callable[..., Any]:
+    def compiled(self, key: Hashable, function: Callable[..., Any]) -> Any:
         """`jit(function)`, made once per plan and key. `function` must not refer to this call."""
-        return self._compiled.get(key, lambda: jax.jit(functools.partial(function)))
+        tuned = not self.is_transformed and self.plan.settings.solver.keeps_gram  # only an outermost jit takes options
+
+        def make() -> Callable[..., Any]:
+            return jax.jit(functools.partial(function), compiler_options=quick_compilation() if tuned else None)
+
+        return self.remember((key, tuned), make)
+
+    def remember(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        return self._compiled.get(key, make)
 
     def run(self, solve: Callable[[Arrays], Any]) -> Any:
         """`solve(arrays)`, in the call's precision and with its callback."""
@@ -86,14 +93,15 @@ class Call:
 
 
 def _trace_residual(
-    residual: Callable[..., Any], layout: Layout, args: tuple[Any, ...], has_aux: bool, captured: Captured
+    residual: Callable[..., Any], layout: Layout, args: tuple[Any, ...], has_aux: bool, captured: Captured, may_widen: bool
 ) -> tuple[Traced, Parts]:
     """Trace in the start's precision, and again if the data turn out to be wider."""
     with explaining_numpy_errors("residual"):
         traced = trace(residual, (layout.abstract(),), args, captured)
     output = residual_of(traced.program, has_aux)
-    if (wider := real_dtype(jax.tree.leaves(output), [layout.dtype.type()])).itemsize > layout.dtype.itemsize:
-        return _trace_residual(residual, dataclasses.replace(layout, dtype=wider), args, has_aux, captured)
+    wider = real_dtype(jax.tree.leaves(output), [layout.dtype.type()])
+    if may_widen and wider.itemsize > layout.dtype.itemsize:
+        return _trace_residual(residual, dataclasses.replace(layout, dtype=wider), args, has_aux, captured, False)
     output_layout = Layout.of(output, layout.dtype)
     if output_layout.size == 0:
         raise ValueError("residual returned no values: the data are empty, or the function returns nothing.")

@@ -27,6 +27,7 @@ class Captured:
     def __init__(self, function: Any) -> None:
         self.marks: dict[tuple[Hashable, ...], Any] = {}
         self.has_float64 = False
+        self.has_tracer = False
         self._seen: set[int] = set()
         self._visit(function, ())
 
@@ -45,6 +46,7 @@ class Captured:
             plain = not (isinstance(value, np.memmap) or value.dtype.hasobject)
             self.marks[path] = (value.shape, value.dtype, zlib.crc32(value.tobytes()) if plain else _Identity(value))
         elif isinstance(value, (jax.Array, types.ModuleType, type, np.ufunc)):
+            self.has_tracer |= isinstance(value, jax.core.Tracer)
             self.marks[path] = _Identity(value)
         elif len(path) < _DEEPEST and id(value) not in self._seen:
             self._seen.add(id(value))

@@ -55,6 +55,7 @@ class Numbers(NamedTuple):
     max_steps: Any
     valid: Any = None
     callback_ticket: Any = None
+    last_trips: Any = None
 
 
 @dataclasses.dataclass(frozen=True)

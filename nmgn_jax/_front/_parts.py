@@ -53,13 +53,28 @@ class Parts:
     def plain_residual(self, x: Array, *data: Array) -> Array:
         return self.output_layout.ravel(self.evaluate(x, *data)[0])
 
+    def weighted_residual(self, x: Array, *data: Array) -> Array:
+        return self._gained(self.plain_residual(x, *data), data)
+
     def residual(self, x: Array, *data: Array) -> Array:
-        value, loss, epsilon = self.plain_residual(x, *data), self.loss, float(jnp.finfo(x.dtype).eps)
+        return self._gained(self._robust(self.plain_residual(x, *data), data), data)
+
+    def loss_weights(self, x: Array, *data: Array) -> Array:
+        """rho' + 2 rho'' z, kept positive."""
+        slope = jax.grad(lambda value: 0.5 * jnp.sum(self._robust(value, data) ** 2))
+        weights = jax.grad(lambda value: jnp.sum(slope(value)))(self.plain_residual(x, *data))
+        return jnp.maximum(weights, float(jnp.finfo(x.dtype).eps))
+
+    def _gained(self, value: Array, data: Sequence[Array]) -> Array:
+        return value * data[-1] if value.dtype == jnp.float32 else value
+
+    def _robust(self, value: Array, data: Sequence[Array]) -> Array:
+        loss, f_scale, epsilon = self.loss, data[-2], float(jnp.finfo(value.dtype).eps)
         if isinstance(loss, str):
             rho = LOSSES[loss]
-            return value if rho is None else robust_residual(value, rho, data[-1], epsilon)
+            return value if rho is None else robust_residual(value, rho, f_scale, epsilon)
         # SciPy's callables return rho and two derivatives. A formula may cancel near zero.
-        return robust_residual(value, lambda z: jnp.asarray(loss([z], data)).reshape(-1, len(z))[0], data[-1], epsilon**0.5)
+        return robust_residual(value, lambda z: jnp.asarray(loss([z], data)).reshape(-1, len(z))[0], f_scale, epsilon**0.5)
 
     def precondition(self, vector: Array, x: Array, *data: Array) -> Array:
         assert self.preconditioner is not None
@@ -80,7 +95,8 @@ class Parts:
             epsilon=float(max(jnp.finfo(dtype).eps, jnp.finfo(real_dtype(output, [x])).eps)),
         )
         residual = Residual(self.residual, (), self.output_layout.size, modes, is_short(program))
-        return Plan(self.layout, residual, self.evaluate, settings)
+        weights = None if self.loss == "linear" else self.loss_weights
+        return Plan(self.layout, residual, self.evaluate, self.weighted_residual, weights, self.array_count, settings)
 
 
 def residual_of(program: Program, has_aux: bool) -> Any:

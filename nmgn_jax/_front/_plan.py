@@ -32,13 +32,19 @@ class Plan:
     """A flat real problem without its arrays.
 
     Attributes:
-        residual: Without its data. With a loss, the last of these is `f_scale`.
+        residual: Without its data, whose last two are `f_scale` and the gain.
         evaluate: From the flat x and the data to the user's residual and `aux`.
+        weighted_residual: The flat residual before the loss, times the gain.
+        loss_weights: The second derivative of the cost in each of those; None for the linear loss.
+        argument_count: How many of the data belong to the user's residual; its `args` come last.
     """
 
     layout: Layout
     residual: Residual
     evaluate: Callable[..., tuple[Any, Any]]
+    weighted_residual: Callable[..., Array]
+    loss_weights: Callable[..., Array] | None
+    argument_count: int
     settings: Settings
 
     def problem(self, arrays: Arrays) -> Problem:
@@ -55,9 +61,8 @@ class Plan:
             checks.append(numbers.valid)
         if scale is not None:
             checks.append(jnp.all((scale > 0) & (scale < jnp.inf)))
-        if numbers.f_scale is not None:
-            data = (*data, jnp.asarray(numbers.f_scale, layout.dtype))
-            checks.append((data[-1] > 0) & (data[-1] < jnp.inf))
+        f_scale = jnp.asarray(1 if numbers.f_scale is None else numbers.f_scale, layout.dtype)
+        checks.append((f_scale > 0) & (f_scale < jnp.inf))
         if lower is not None and upper is not None:
             sound = (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
             checks.append(jnp.all(sound))
@@ -65,9 +70,10 @@ class Plan:
             if numbers.fixed is not None:
                 fixed, inside = self._fixed(numbers), jnp.where(x0 < lower, lower, jnp.where(x0 > upper, upper, x0))
                 lower, upper = jnp.where(fixed, inside, lower), jnp.where(fixed, inside, upper)
+        gain = self._gain(x0 if lower is None else jnp.clip(x0, lower, upper), data)
         valid = functools.reduce(jnp.logical_and, checks)
-        inputs = Inputs(x0, lower, upper, scale, xtol, ftol, gtol, max_steps, valid, numbers.callback_ticket)
-        return Problem(self.residual.with_data(*data), inputs, self.settings)
+        inputs = Inputs(x0, lower, upper, scale, xtol, ftol, gtol, max_steps, valid, gain, numbers.callback_ticket, numbers.last_trips)
+        return Problem(self.residual.with_data(*data, f_scale, jnp.ones_like(f_scale) if gain is None else gain), inputs, self.settings)
 
     def result(self, arrays: Arrays) -> Result:
         return self.solve(arrays)[0]
@@ -77,7 +83,7 @@ class Plan:
 
         def observe(x: Array, free: Array | None, *data: Array) -> Any:
             residual = self.residual.with_data(*data)
-            cost = 0.5 * jnp.sum(residual(x) ** 2)
+            cost = 0.5 * jnp.sum(residual(x) ** 2) / data[-1] / data[-1]
             return cost, self.evaluate(x, *data), extra and extra(residual, x, free)
 
         outcome, (cost, (fun, aux), observed) = solve_differentiably(self.problem(arrays), observe)
@@ -98,6 +104,15 @@ class Plan:
             history=history,
         )
         return result, observed
+
+    def _gain(self, x0: Array, data: tuple[Array, ...]) -> Array | None:
+        """In float32, the power of two that brings a residual of extreme size near 1. It changes no digit."""
+        if x0.dtype != jnp.float32 or not self.settings.method.unit_free:
+            return None
+        x0, data, one = *jax.lax.stop_gradient((x0, data)), jnp.ones((), x0.dtype)
+        exponent = jnp.frexp(jnp.max(jnp.abs(self.weighted_residual(x0, *data, one, one))))[1]
+        bits = (127 - jnp.where(jnp.abs(exponent) > 20, jnp.clip(exponent, -100, 100), 0)) << 23
+        return jax.lax.bitcast_convert_type(bits, x0.dtype)
 
     def _bounds(self, numbers: Numbers) -> tuple[Array | None, Array | None]:
         if numbers.lower is not None:

@@ -9,27 +9,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._arrays import Stacked, is_array, is_traced, type_of, under_transform
-from ._captured import is_double_array
+from ._arrays import Stacked, is_array, is_traced, is_transformed, type_of
+from ._captured import Captured, is_double_array
 
 
 class Precision:
     """Keeps float64 NumPy data in float64 while JAX's x64 mode is off, for the length of one call."""
 
-    def __init__(self, data: Any, options: Any = (), captures_float64: bool = False) -> None:
+    def __init__(self, data: Any, options: Any, captured: Captured, may_widen: bool = True) -> None:
         self.widened = False
         if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
             return
         leaves = [leaf.array if isinstance(leaf, Stacked) else leaf for leaf in jax.tree.leaves(data)]
         passes_float64 = any(map(is_double_array, leaves))
-        if not (passes_float64 or captures_float64):
+        if not (passes_float64 or captured.has_float64):
             return
-        self.widened = not (any(map(is_traced, jax.tree.leaves((leaves, options)))) or under_transform())
+        self.widened = may_widen and not (captured.has_tracer or is_transformed((leaves, options)))
         if passes_float64 and not self.widened:
             warnings.warn(
-                "float64 data are rounded to float32, because JAX's x64 mode is off and this call is under a "
-                'JAX transform. Set jax.config.update("jax_enable_x64", True), or pass float32 data.',
-                stacklevel=3,
+                "float64 data are rounded to float32, because JAX's x64 mode is off and cannot be turned on for this "
+                'call alone, as under a transform. Set jax.config.update("jax_enable_x64", True), or pass float32 data.',
+                stacklevel=4,
             )
 
     def scope(self) -> contextlib.AbstractContextManager[Any]:

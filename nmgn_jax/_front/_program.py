@@ -1,6 +1,8 @@
 """A user's function, traced once and remembered for as long as that function lives."""
 
 import collections
+import functools
+import operator
 import types
 import weakref
 from collections.abc import Callable, Hashable, Sequence
@@ -75,15 +77,15 @@ class _Trace(NamedTuple):
 _TRACES: dict[int, Recent] = {}
 
 
-def trace(function: Callable[..., Any], inputs: tuple[Any, ...], args: Sequence[Any] = (), captured: Captured | None = None) -> Traced:
-    """Trace `function(*inputs, *args)`. The inputs are the parameters, as `ShapeDtypeStruct`s."""
+def trace(function: Callable[..., Any], inputs: tuple[Any, ...], args: Sequence[Any] = (), captured: Captured | None = None, convention: Callable[..., Any] = operator.call) -> Traced:
+    """Trace `convention(function, *inputs, *args)`. The inputs are the parameters, as `ShapeDtypeStruct`s."""
     before = captured or Captured(function)
     leaves, structure = jax.tree.flatten(tuple(args))
     x_leaves, x_structure = jax.tree.flatten(inputs)
     others = [leaf for leaf in leaves if not _is_dynamic(leaf, False)]
     signature = tuple(type_of(leaf) if _is_dynamic(leaf, False) else None for leaf in leaves)
     method = function.__func__ if isinstance(function, types.MethodType) else None
-    key = (method, x_structure, tuple(x_leaves), structure, signature, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    key = (method, convention, x_structure, tuple(x_leaves), structure, signature, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
     integers = [leaf for leaf in leaves if type(leaf) is int]
 
     def static_leaves(static_integers: bool) -> Captured:
@@ -92,11 +94,11 @@ def trace(function: Callable[..., Any], inputs: tuple[Any, ...], args: Sequence[
     def make() -> _Trace:
         # A Python integer is data, unless the function turns out to need its value, as for a shape.
         try:
-            static_integers, (program, constants) = False, _trace(function, inputs, leaves, structure, False)
+            static_integers, (program, constants) = False, _trace(functools.partial(convention, function), inputs, leaves, structure, False)
         except (TypeError, IndexError):
             if not integers:
                 raise
-            static_integers, (program, constants) = True, _trace(function, inputs, leaves, structure, True)
+            static_integers, (program, constants) = True, _trace(functools.partial(convention, function), inputs, leaves, structure, True)
         before.keep_only_unchanged(Captured(function))
         return _Trace(program, Recent(), constants, before, static_integers, static_leaves(static_integers))
 

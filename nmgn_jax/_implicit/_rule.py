@@ -17,7 +17,7 @@ from .._linear._residual import Residual
 from ._dense_hessian import dense_hessian_solver
 from ._iterative_hessian import iterative_hessian_solver
 
-# observe(x, free, *data): what the caller wants to know at the solution, such as the cost.
+# observe(x, not_fixed, *data): what the caller wants to know at the solution, such as the cost.
 Observe = Callable[..., Any]
 
 
@@ -28,7 +28,7 @@ def solve_differentiably(problem: Problem, observe: Observe) -> tuple[Outcome, A
     @jax.custom_jvp
     def solution(inputs: Inputs, data: tuple[Array, ...]) -> tuple[Outcome, Any]:
         outcome = run(Problem(without_data.with_data(*data), inputs, settings))
-        return outcome, observe(outcome.x, _off_bounds(outcome.x, inputs), *data)
+        return outcome, observe(outcome.x, _not_fixed(inputs), *data)
 
     def rule(primals: Any, tangents: Any) -> Any:
         (inputs, data), (input_tangents, data_tangents) = primals, tangents
@@ -40,7 +40,7 @@ def solve_differentiably(problem: Problem, observe: Observe) -> tuple[Outcome, A
         def if_solved(tangent: Array) -> Array:
             return tangent if tangent.dtype == jax.dtypes.float0 else jnp.where(success, tangent, 0)
 
-        moving = {i: if_solved(t) for i, t in enumerate(data_tangents) if _is_perturbed(t)}
+        moving = {i: if_solved(t) for i, t in enumerate(data_tangents) if is_perturbed(t)}
         data = [
             jnp.where(success, array, lax.stop_gradient(array))
             if jnp.issubdtype(array.dtype, jnp.inexact) and (i in moving or array.size <= without_data.size)
@@ -51,8 +51,8 @@ def solve_differentiably(problem: Problem, observe: Observe) -> tuple[Outcome, A
         held = _bound_tangent(x, inputs, input_tangents)
         held = None if held is None else if_solved(held)
         dx = if_solved(_solution_tangent(without_data.with_data(*data), settings, inputs, x, free, held, moving))
-        observed_tangent = _push_forward(lambda x, *data: observe(x, free, *data), x, dx, data, moving)
-        outcome_tangent = jax.tree.map(_zero_tangent, outcome)._replace(x=dx)
+        observed_tangent = push_forward(lambda x, *data: observe(x, _not_fixed(inputs), *data), x, dx, data, moving)
+        outcome_tangent = jax.tree.map(zero_tangent, outcome)._replace(x=dx)
         return (outcome, observed), (outcome_tangent, jax.tree.map(if_solved, observed_tangent))
 
     solution.defjvp(rule, symbolic_zeros=True)
@@ -77,19 +77,19 @@ def _solution_tangent(
     def hessian_product(vector: Array) -> Array:
         if residual.modes == "reverse":
             return only_free(jax.vjp(lambda x: gradient(x, *residual.data), x)[1](only_free(vector))[0])
-        return only_free(_push_forward(gradient, x, only_free(vector), residual.data, {}))
+        return only_free(push_forward(gradient, x, only_free(vector), residual.data, {}))
 
     scale = jnp.ones_like(x) if inputs.scale is None else inputs.scale
     if settings.solver.keeps_gram:
         solve = dense_hessian_solver(residual, x, free, scale)
     else:
         solve = iterative_hessian_solver(settings.solver, residual, x, free, scale)
-    push = only_free(_push_forward(gradient, x, held, residual.data, moving))
+    push = only_free(push_forward(gradient, x, held, residual.data, moving))
     dx = lax.custom_linear_solve(hessian_product, -push, solve, symmetric=True)
     return dx if held is None else only_free(dx) + held
 
 
-def _push_forward(
+def push_forward(
     function: Callable[..., Any], x: Array, dx: Array | None, data: Sequence[Array], moving: dict[int, Array]
 ) -> Any:
     """The tangent of `function(x, *data)`. What does not move is not differentiated."""
@@ -100,21 +100,25 @@ def _push_forward(
     return jax.jvp(of_moving, (None if dx is None else x, {i: data[i] for i in moving}), (dx, moving))[1]
 
 
+def _not_fixed(inputs: Inputs) -> Array | None:
+    return None if inputs.lower is None or inputs.upper is None else inputs.lower < inputs.upper
+
+
 def _off_bounds(x: Array, inputs: Inputs) -> Array | None:
     return None if inputs.lower is None or inputs.upper is None else (x > inputs.lower) & (x < inputs.upper)
 
 
 def _bound_tangent(x: Array, inputs: Inputs, tangents: Inputs) -> Array | None:
     """A parameter on a bound moves with it."""
-    if inputs.lower is None or not (_is_perturbed(tangents.lower) or _is_perturbed(tangents.upper)):
+    if inputs.lower is None or not (is_perturbed(tangents.lower) or is_perturbed(tangents.upper)):
         return None
-    lower, upper = (t if _is_perturbed(t) else jnp.zeros_like(x) for t in (tangents.lower, tangents.upper))
+    lower, upper = (t if is_perturbed(t) else jnp.zeros_like(x) for t in (tangents.lower, tangents.upper))
     return jnp.where(x <= inputs.lower, lower, jnp.where(x >= inputs.upper, upper, 0))  # type: ignore[arg-type,operator]
 
 
-def _is_perturbed(tangent: Any) -> bool:
+def is_perturbed(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
-def _zero_tangent(primal: Array) -> Any:
+def zero_tangent(primal: Array) -> Any:
     return jnp.zeros_like(primal) if jnp.issubdtype(primal.dtype, jnp.inexact) else np.zeros(primal.shape, jax.dtypes.float0)

@@ -5,19 +5,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base._lanes import dot, norm, ratio, select, some
+from .._base._kernels import count, stored, together
+from .._base._lanes import dot, norm, largest, ratio, select, some
 from .._linear._dense import Dense
 from .._linear._interface import Solution, Solve, System
 from .._linear._modified_cholesky import added_diagonal
 from ._bounds import crossings, free_parameters, only_free
 from ._problem import Problem
-from ._radius import extent, K
 from ._state import Direction, Phase, State
 
 # A step may exceed the radius by this factor; meeting it exactly is not worth another solve.
-_RADIUS_SLACK = K("SLACK", 1.25)
-_MOST_DAMPING_SOLVES = K("NS", 6)
+_RADIUS_SLACK = 1.25
+# Up to this factor, a bold step is scaled back to the radius, which saves the damped solves.
+_SCALED_BACK = 4.0
+_MOST_DAMPING_SOLVES = 6
 _MOST_BOUND_SOLVES = 3
+_LOOSEST_FORCING = 1e-2
 
 
 class MinimumNormStep(NamedTuple):
@@ -59,57 +62,55 @@ def choose_direction(
     bold = state.phase == int(Phase.BOLD)
     least_damping, damping_weights = _scheduled_damping(problem, state, gradient, metric, due)
     may_damp = True if problem.follows_damped_path else ~bold
-    keeps_gram = problem.settings.solver.keeps_gram
+    stays_in_row_space = not (problem.is_large or getattr(problem.settings.solver, "modified_cholesky", False))
 
     def solve_and_revise(search: _Search) -> _Search:
         system = search.system
         solution = solve(state.x, model, system)
         first = search.solves == 0
         gain = -dot(gradient, solution.step) - 0.5 * solution.curvature
-        undamped = MinimumNormStep(solution.step, gain, solution.nullity, solution.complete & (system.damping == 0))
+        undamped = MinimumNormStep(solution.step, gain, solution.nullity, solution.complete)
         length = norm(metric * solution.step)
-        too_long = may_damp & (length > _RADIUS_SLACK * state.radius) & (search.solves < _MOST_DAMPING_SOLVES)
+        too_long = may_damp & (length > jnp.where(bold & ~state.shortened, _SCALED_BACK, _RADIUS_SLACK) * state.radius) & (search.solves < _MOST_DAMPING_SOLVES)
         damping = jnp.where(too_long, _more_damping(system, solution, length, state.radius), system.damping)
         revised = system._replace(
             wanted=system.wanted & (too_long | (system.damping < least_damping)),
             damping=jnp.maximum(damping, least_damping),
-            singular=system.singular | (bold & (solution.nullity > 0)),
+            weights=jnp.where(first & bold & solution.singular & stays_in_row_space, _uniform(system), system.weights),
         )
         if free is not None:
             revised = _hold_at_bounds(problem, state.x, solution.step, system.wanted, revised, search.solves)
         # Holding several parameters at their bounds can spoil the descent; then the last step stands.
         keep = system.wanted & (first | (gain > 0))
-        return _Search(
+        return together(_Search(
             revised,
             select(first, undamped, search.minimum_norm),
             jnp.where(keep, solution.step, search.step),
             jnp.where(keep, solution.curvature, search.curvature),
             search.solves + 1,
             search.inner_iterations + solution.iterations,
-        )
+        ), search)
 
     zero, no_step, none = jnp.zeros_like(model.cost), jnp.zeros_like(state.x), jnp.zeros_like(state.nit)
     scale = jnp.ones_like(state.x) if inputs.scale is None else inputs.scale
     system = System(
         wanted=wanted,
-        # Where solves are dear, one that only serves the stopping test is left out.
-        damping=zero if keeps_gram or problem.method.p == 1 else least_damping,
+        damping=zero,
         weights=damping_weights,
         scale=jnp.where(bold | (metric == 0), scale, ratio(1, metric)),
         free=free,
         held=None if free is None else no_step,
-        singular=jnp.zeros_like(bold) if keeps_gram else bold,
         forcing=_forcing(state, gradient),
     )
     start = _Search(system, MinimumNormStep(no_step, zero, none, jnp.zeros_like(bold)), no_step, zero, jnp.int32(0), none)
-    end = lax.while_loop(lambda search: jnp.any(search.system.wanted), solve_and_revise, start)
+    end = lax.while_loop(lambda search: count(search.system.wanted) > 0, solve_and_revise, together(start, (wanted, metric)))
 
     length = norm(metric * end.step)
     usable = jnp.isfinite(length)
     step, length = jnp.where(usable, end.step, 0), jnp.where(usable, length, 0)
     direction = Direction(
         vector=step,
-        length=jnp.where(length > _RADIUS_SLACK * state.radius, state.radius / length, 1),
+        length=jnp.where(length > jnp.where(state.shortened, 1, _RADIUS_SLACK) * state.radius, state.radius / length, 1),
         slope=dot(gradient, step),
         curvature=jnp.where(usable, end.curvature, 0),
         norm=length,
@@ -128,19 +129,26 @@ def _scheduled_damping(problem: Problem, state: State, gradient: Array, metric: 
         return applies.astype(added.dtype), jnp.where(applies, jnp.sqrt(added), metric)
     gradient_norm = norm(ratio(gradient, metric))
     if method.unit_free:
-        damping = method.beta * ratio(gradient_norm, extent(state, metric))
+        damping = method.beta * gradient_norm
     else:
         measure = gradient_norm if method.damping_measure == "gradient" else jnp.sqrt(2 * state.model.cost)
         damping = jnp.minimum(method.beta, measure)
     return jnp.where(due, damping, 0), metric
 
 
+def _uniform(system: System) -> Array:
+    """Weights that are equal in x / scale. Only with these does a damped step keep out of the null space."""
+    scaled = system.weights * system.scale
+    return ratio(1, largest(ratio(1, scaled)) * system.scale)
+
+
 def _more_damping(system: System, solution: Solution, length: Array, radius: Array) -> Array:
     """A Newton step on 1 / length = 1 / radius, which is nearly linear in the damping (Hebden)."""
+    weighted_square = dot(system.weights * solution.step, system.weights * solution.step)
     if solution.compliance is None:
-        stiffness = solution.curvature / length**2 + system.damping
+        stiffness = solution.curvature / weighted_square + system.damping
     else:
-        stiffness = ratio(length**2, solution.compliance)
+        stiffness = ratio(weighted_square, solution.compliance)
     return system.damping + stiffness * (length / radius - 1)
 
 
@@ -157,4 +165,4 @@ def _hold_at_bounds(problem: Problem, x: Array, step: Array, solved: Array, syst
 def _forcing(state: State, gradient: Array) -> Array:
     """The accuracy asked of an inexact solve. It falls with the gradient, which keeps convergence superlinear."""
     relative_gradient = ratio(norm(ratio(gradient, state.scales.column_norms)), jnp.sqrt(2 * state.first_cost))
-    return jnp.minimum(K("ETA", 1e-2), jnp.sqrt(relative_gradient))
+    return jnp.minimum(_LOOSEST_FORCING, jnp.sqrt(relative_gradient))

@@ -10,7 +10,7 @@ from ._problem import Problem
 
 def run(problem: Problem) -> Outcome:
     settings = problem.settings
-    if not settings.solver.keeps_gram or settings.history_length or settings.callback:
+    if not settings.is_pooled:
         return minimize(problem)
     return alone_or_on_grid(
         lambda residual, inputs: minimize(Problem(residual, inputs, settings)),

@@ -2,13 +2,14 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base._lanes import lane_arithmetic, select
 from .._base._status import RUNNING, Status
 from ._bounds import optimality
 from ._history import History
-from ._problem import Problem
+from ._problem import Problem, in_user_units
 from ._state import Point, State, init
 from ._step import step
 
@@ -34,6 +35,7 @@ def outcome(problem: Problem, state: State) -> Outcome:
     last = Point(state.x, state.model.cost, optimality(state.x, state.model.gradient, problem.inputs))
     converged = state.status == int(Status.CONVERGED)
     point = select(converged & (last.cost <= state.first_cost), last, state.best)
+    unevaluated = state.nfev == 0
     return Outcome(
-        point.x, point.optimality, state.nit, state.nfev, state.inner_iterations, state.status, state.history
+        jnp.where(unevaluated, state.x, point.x), jnp.where(unevaluated, jnp.nan, in_user_units(point.optimality, problem.inputs)), state.nit, state.nfev, state.inner_iterations, state.status, state.history
     )

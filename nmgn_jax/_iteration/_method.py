@@ -28,7 +28,7 @@ class NMGN:
         first_count: The first value of the p-counter; the paper's tables need 0.
         unit_free: Measure steps, damping and decrease in scaled variables, keep steps within a
             remembered radius, and allow for rounding in the cost.
-        radius: The first radius, relative to the start.
+        radius: The first radius, as a root-mean-square share of the start.
         growth: The factor by which a well-predicted step widens the radius.
         good_ratio: A step is well predicted if it gains this share of the predicted decrease.
         poor_ratio: Below this share the radius shrinks, even if the step is accepted.
@@ -55,7 +55,7 @@ class NMGN:
     damping_measure: Literal["gradient", "residual"] = "gradient"
     first_count: int = 1
     unit_free: bool = True
-    radius: float = 1.0
+    radius: float = 0.25
     growth: float = 2.0
     good_ratio: float = 0.75
     poor_ratio: float = 0.25

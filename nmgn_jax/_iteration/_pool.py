@@ -7,63 +7,82 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .._base._lanes import lane_arithmetic, select
-from .._base._status import RUNNING
+from .._base._kernels import count, stored
+from .._base._lanes import lane_arithmetic, matmul
+from .._base._status import RUNNING, Status
 from .._linear._grid import Grid
 from ._loop import Outcome, outcome
 from ._problem import Problem, Settings
-from ._state import State, init
+from ._state import State, admit, init
 from ._step import step
-from ._radius import K
+
+# A refill costs about as much as a trip, so it waits until fewer than this share of lanes run.
+_REFILL_BELOW = 0.3
 
 
 class _Pool(NamedTuple):
     state: State
     problems: Array  # which problem each lane holds
     admitted: Array  # how many have entered
-    outcomes: Outcome
+    table: Array  # the outcomes, a row for each problem
 
 
 @lane_arithmetic
 def minimize_many(settings: Settings, grid: Grid) -> Outcome:
     """Solve every problem of a grid whose values are `Inputs`."""
-    count, width, x0 = grid.count, grid.width, grid.values.x0
-    n, dtype = x0.shape[-1], x0.dtype
+    width = grid.width
+    everything = grid.lanes(jnp.arange(grid.count, dtype=jnp.int32))[1]
+    # Invalid problems at the end, such as the padding of a chunk, need not enter at all.
+    queue_length = jnp.max(jnp.where(everything.valid, jnp.arange(1, grid.count + 1, dtype=jnp.int32), 0))
+    last_trips = grid.values.last_trips
 
     def in_pool(problems: Array) -> Problem:
         return Problem(*grid.lanes(problems), settings)
 
     def refill_and_run(pool: _Pool) -> _Pool:
         vacant = pool.state.status != RUNNING
-        next_in_line = pool.admitted + jnp.cumsum(vacant, dtype=jnp.int32) - 1
-        enters = vacant & (next_in_line < count)
-        problems = jnp.where(enters, next_in_line, pool.problems)
-        admitted = jnp.minimum(next_in_line[-1] + 1, count)
-        lanes = in_pool(problems)
+        next_in_line = pool.admitted + _count_before(vacant)
+        enters = vacant & (next_in_line < queue_length)
+        enters, problems = stored((enters, jnp.where(enters, next_in_line, pool.problems)))
+        admitted = jnp.minimum(next_in_line[-1] + vacant[-1].astype(jnp.int32), queue_length)
+        lanes, waiting = in_pool(problems), admitted < queue_length
 
-        # A refill costs about as much as a trip, so it waits until it has many lanes to fill.
-        fewest_running = jnp.where(admitted < count, int(width * K("FILL", 0.4)), 0)
-        state = lax.while_loop(
-            lambda state: jnp.sum(state.status == RUNNING, dtype=jnp.int32) > fewest_running,
-            lambda state: step(lanes, state),
-            select(enters, init(lanes), pool.state),
-        )
-        outcomes = jax.tree.map(
-            lambda stored, new: stored.at[problems].set(
-                jnp.moveaxis(new, -1, 0), mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
-            ),
-            pool.outcomes,
-            outcome(lanes, state),
-        )
-        return _Pool(state, problems, admitted, outcomes)
+        def goes_on(carry: tuple[State, Array]) -> Array:
+            state, trips = carry
+            busy = count(state.status == RUNNING) > jnp.where(waiting, int(width * _REFILL_BELOW), jnp.int32(0))
+            return busy if last_trips is None else busy & (waiting | (trips < last_trips))
 
-    problems = jnp.zeros(width, jnp.int32)
-    vacant_state = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: init(in_pool(problems))))
-    numbers, integers = jnp.zeros(count, dtype), jnp.zeros(count, jnp.int32)
-    outcomes = Outcome(jnp.zeros((count, n), dtype), numbers, integers, integers, integers, integers, None)
-    end = lax.while_loop(
-        lambda pool: pool.admitted < count, refill_and_run, _Pool(vacant_state, problems, jnp.int32(0), outcomes)
-    )
-    return end.outcomes
+        start = admit(lanes, pool.state, enters), jnp.int32(0)
+        state = lax.while_loop(goes_on, lambda carry: (step(lanes, carry[0]), carry[1] + 1), start)[0]
+        table = pool.table.at[problems].set(_as_rows(outcome(lanes, state)), mode="drop", wrap_negative_indices=False)
+        return _Pool(state, problems, admitted, table)
+
+    # A lane that holds no problem points past the table.
+    nobody = jnp.full(width, grid.count, jnp.int32)
+    vacant_state = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: init(in_pool(nobody))))
+    unsolved = np.array([np.nan, 0, 0, Status.INVALID], everything.x0.dtype)
+    table = jnp.concatenate([everything.x0.T, jnp.broadcast_to(unsolved, (grid.count, 4))], axis=1)
+    start = _Pool(vacant_state, nobody, jnp.int32(0), table)
+    return _from_rows(lax.while_loop(lambda pool: pool.admitted < queue_length, refill_and_run, start).table)
+
+
+def _count_before(flags: Array) -> Array:
+    if len(flags) > 512:
+        return jnp.cumsum(flags, dtype=jnp.int32) - flags.astype(jnp.int32)
+    # One kernel, where a cumulative sum takes six.
+    earlier = np.tri(len(flags), k=-1, dtype=np.float32)
+    return matmul(jnp.asarray(earlier), flags.astype(jnp.float32)).astype(jnp.int32)
+
+
+def _as_rows(outcome: Outcome) -> Array:
+    """One array, so that one scatter stores it all."""
+    figures = [figure.astype(outcome.x.dtype) for figure in (outcome.optimality, outcome.nit, outcome.nfev, outcome.status)]
+    return jnp.concatenate([outcome.x, *(figure[None] for figure in figures)]).T
+
+
+def _from_rows(table: Array) -> Outcome:
+    nit, nfev, status = (table[:, column].astype(jnp.int32) for column in (-3, -2, -1))
+    return Outcome(table[:, :-4], table[:, -4], nit, nfev, jnp.zeros_like(nit), status, None)

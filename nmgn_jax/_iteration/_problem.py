@@ -26,7 +26,14 @@ class Inputs(NamedTuple):
     gtol: Array | None
     max_steps: Array
     valid: Array
-    callback_ticket: Array | None
+    gain: Array | None = None  # the residual has been multiplied by this, to keep its squares in range
+    callback_ticket: Array | None = None
+    last_trips: Array | None = None  # a pool gives up this long after its queue is empty
+
+
+def in_user_units(value: Array, inputs: Inputs) -> Array:
+    """Undo the gain on a cost or a gradient."""
+    return value if inputs.gain is None else value / inputs.gain / inputs.gain
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,6 +51,11 @@ class Settings:
     epsilon: float
     history_length: int = 0
     callback: Callable[..., Array] | None = None
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether `vmap` runs the pool. Otherwise it maps the loop for one problem."""
+        return self.solver.keeps_gram and not self.history_length and self.callback is None
 
 
 class Problem(NamedTuple):

@@ -1,6 +1,5 @@
 """Lengths without units, and the radius that bounds a step."""
 
-import os
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,15 +9,18 @@ from ._line_search import predicted_decrease
 from ._problem import Problem
 from ._state import Phase, Scales, State
 
-K = lambda name, default: type(default)(os.environ.get(name, default))
+# A start whose effect is below this share of the residual counts as zero.
+_NEGLIGIBLE_START = 1e-7
+# A step predicted this well suggests a linear problem, and earns several doublings at once.
+_LINEAR_TOLERANCE, _LINEAR_GROWTHS = 1e-4, 4
 
 
-def updated_scales(state: State, x: Array, model: Model) -> Scales:
-    residual_norm = jnp.sqrt(2 * model.cost)
+def updated_scales(problem: Problem, state: State, x: Array, model: Model) -> Scales:
+    epsilon, residual_norm = problem.settings.epsilon, jnp.sqrt(2 * model.cost)
     # A start at or near zero says nothing about a parameter's size, so its effect has to.
     reach = ratio(residual_norm, model.column_norms)
     size = jnp.where(state.starting, 0, state.scales.x)
-    size = jnp.where((size == 0) & (jnp.abs(x) <= K("NEAR", 1e-7) * reach), reach, size)
+    size = jnp.where((size == 0) & (jnp.abs(x) <= max(_NEGLIGIBLE_START, 1e3 * epsilon) * reach), reach, size)
     column_norms = jnp.maximum(jnp.where(state.starting, 0, state.scales.column_norms), model.column_norms)
     return Scales(jnp.maximum(size, jnp.abs(x)), column_norms)
 
@@ -28,26 +30,21 @@ def weights(problem: Problem, state: State) -> Array:
     scale = problem.inputs.scale
     if not problem.method.unit_free:
         return jnp.ones_like(state.x) if scale is None else 1 / scale
-    if problem.is_large:
-        return state.scales.column_norms
-    by_size = ratio(1, state.scales.x)
-    by_effect = state.scales.column_norms
-    by_effect = ratio(by_effect, norm(by_effect * state.scales.x))
-    by_size = by_size / len(by_size) ** 0.5
-    opts = {"size": by_size, "col": by_effect, "geo": jnp.sqrt(by_size * by_effect), "max": jnp.maximum(by_size, by_effect*K("MX",1.0)), "mix": jnp.maximum(by_size*K("MX",0.3), by_effect)}
-    return jnp.where(state.phase == int(Phase.BOLD), opts[K("W0", "size")], opts[K("W1", "size")])
+    sizes, column_norms = state.scales
+    # Relative steps keep a parameter from leaping onto a plateau. The rescue tries another view:
+    # steps that have equal effects. In both, x itself has the length 1.
+    relative = (state.phase == int(Phase.BOLD)) & (not problem.is_large)
+    return ratio(
+        jnp.where(relative, 1, column_norms), jnp.where(relative, sizes * len(sizes) ** 0.5, norm(column_norms * sizes))
+    )
 
 
-def extent(state: State, metric: Array) -> Array:
-    """The length of x itself."""
-    return norm(metric * state.scales.x)
-
-
-def first_radius(problem: Problem, state: State, metric: Array) -> Array:
-    if not problem.method.unit_free:
+def first_radius(problem: Problem, state: State) -> Array:
+    method = problem.method
+    if not method.unit_free:
         return state.radius
-    radius = problem.method.radius * extent(state, metric)
-    return jnp.where(state.phase == int(Phase.BOLD), jnp.inf if problem.is_large else radius, K("R1", 1.0) * radius)
+    radius = jnp.full_like(state.radius, method.radius)
+    return jnp.where(state.phase == int(Phase.BOLD), jnp.inf, radius) if problem.is_large else radius
 
 
 def updated_radius(problem: Problem, state: State, accepted: Array, decrease: Array, noise: Array, factor: Array) -> Array:
@@ -59,8 +56,8 @@ def updated_radius(problem: Problem, state: State, accepted: Array, decrease: Ar
     length = direction.length * direction.norm
     good = decrease + noise >= method.good_ratio * predicted
     poor = decrease + noise < method.poor_ratio * predicted
-    linear = jnp.abs(decrease - predicted) + noise <= 1e-4 * predicted
-    grown = jnp.maximum(state.radius, jnp.where(linear, method.growth**K("LIN",4), method.growth) * length)
-    shrink = jnp.where(state.phase == int(Phase.BOLD), K("SH", 0.5), factor)
+    linear = jnp.abs(decrease - predicted) + noise <= _LINEAR_TOLERANCE * predicted
+    grown = jnp.maximum(state.radius, jnp.where(linear, method.growth**_LINEAR_GROWTHS, method.growth) * length)
+    shrink = jnp.where(state.phase == int(Phase.BOLD), method.sigma2, factor)
     radius = jnp.where(accepted, jnp.where(good, grown, jnp.where(poor, shrink * length, state.radius)), factor * length)
     return jnp.where(state.phase == int(Phase.BOLD), jnp.inf, radius) if problem.is_large else radius

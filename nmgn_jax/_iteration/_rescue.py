@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from .._base._kernels import stored
 from .._base._status import RUNNING, Status
 from ._bounds import project
 from ._problem import Problem
@@ -26,6 +27,7 @@ def end_or_rescue(problem: Problem, state: State, status: Array, nullity: Array,
     overdue = (status == RUNNING) & (state.nit >= problem.inputs.max_steps // 2)
     polish = (state.phase == int(Phase.RESCUE)) & above_best & (converged | gave_up | overdue)
     restart = (rescue | polish) & ~out_of_steps & (state.status == RUNNING)
+    restart = stored(restart)
 
     unfinished = out_of_steps & ((status == RUNNING) | (converged & above_best))
     return state._replace(

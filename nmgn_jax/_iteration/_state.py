@@ -10,6 +10,7 @@ from .._base._status import RUNNING, Status
 from .._linear._interface import Model
 from ._bounds import project
 from ._history import History, empty_history
+from ._method import NMGN
 from ._problem import Problem
 
 
@@ -57,6 +58,7 @@ class Watch(NamedTuple):
 class State(NamedTuple):
     x: Array
     model: Model
+    noise: Array  # the rounding error of the cost
     direction: Direction
     window: Array  # the latest costs, as a ring
     count: Array  # the paper's p-counter
@@ -77,17 +79,24 @@ class State(NamedTuple):
 
 def init(problem: Problem) -> State:
     """The state before any evaluation. It costs next to nothing, so a finished lane is cheap to refill."""
-    inputs = problem.inputs
+    inputs, settings = problem.inputs, problem.settings
     x = project(inputs.x0, inputs)
+    state = blank_state(x, settings.method, settings.solver.keeps_gram)
+    status = jnp.where(inputs.valid, state.status, int(Status.INVALID))
+    return state._replace(status=status, history=empty_history(settings.history_length, x))
+
+
+def blank_state(x: Array, method: NMGN, keeps_gram: bool) -> State:
     lanes = x.shape[1:]
     vector, scalar, integer = jnp.zeros_like(x), jnp.zeros(lanes, x.dtype), jnp.zeros(lanes, jnp.int32)
     false, infinite = jnp.zeros(lanes, bool), scalar + jnp.inf
-    gram = jnp.zeros((len(x), *x.shape), x.dtype) if problem.settings.solver.keeps_gram else None
+    gram = jnp.zeros((len(x), *x.shape), x.dtype) if keeps_gram else None
     return State(
         x=x,
         model=Model(infinite, vector, vector, gram),
+        noise=scalar,
         direction=Direction(vector, scalar, scalar, scalar, scalar, false),
-        window=jnp.zeros((problem.method.memory + 1, *lanes), x.dtype),
+        window=jnp.zeros((method.memory + 1, *lanes), x.dtype),
         count=integer,
         shortened=false,
         radius=infinite,
@@ -100,6 +109,13 @@ def init(problem: Problem) -> State:
         nit=integer,
         nfev=integer,
         inner_iterations=integer,
-        status=jnp.where(inputs.valid, integer + RUNNING, int(Status.INVALID)),
-        history=empty_history(problem.settings.history_length, x),
+        status=integer + RUNNING,
+        history=None,
     )
+
+
+def admit(problem: Problem, state: State, enters: Array) -> State:
+    """Start new problems in some lanes. Their first trip overwrites the rest of the state."""
+    fresh = init(problem)
+    names = ("x", "phase", "starting", "nit", "nfev", "status")
+    return state._replace(**{name: jnp.where(enters, getattr(fresh, name), getattr(state, name)) for name in names})

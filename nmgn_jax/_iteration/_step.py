@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from .._base._kernels import stored, together
 from .._base._lanes import every, select
 from .._base._status import RUNNING, Status
 from .._linear._interface import Model
@@ -10,7 +11,7 @@ from . import _line_search as line_search
 from ._bounds import free_parameters, only_free, optimality, project
 from ._direction import choose_direction, damping_is_due
 from ._history import History, record
-from ._problem import Problem
+from ._problem import Problem, in_user_units
 from ._radius import first_radius, updated_radius, updated_scales, weights
 from ._rescue import end_or_rescue
 from ._state import Phase, Point, State
@@ -22,35 +23,42 @@ def step(problem: Problem, before: State) -> State:
     method, direction = problem.method, before.direction
     running = before.status == RUNNING
 
-    trial_x = project(before.x + jnp.where(before.starting, 0, direction.length * direction.vector), problem.inputs)
+    trial_x = trial_point(problem, before)
     trial, solve = problem.settings.solver.linearize(problem.residual, trial_x)
 
-    noise = cost_noise(problem, before.x, before.model)
     finite = _is_finite(problem, trial_x, trial)
-    accepted = running & finite & (before.starting | line_search.accepts(method, before, trial.cost, noise))
+    accepted = running & finite & (before.starting | line_search.accepts(method, before, trial.cost, before.noise))
     shortening = line_search.shortening(method, before, jnp.where(finite, trial.cost, jnp.nan))
 
+    accepted, finite, shortening = stored(together((accepted, finite, shortening)))
     state = _move(problem, before, trial_x, trial, accepted)
     metric = weights(problem, state)
-    radius = updated_radius(problem, before, accepted, before.model.cost - trial.cost, noise, shortening)
-    state = state._replace(radius=jnp.where(before.starting, first_radius(problem, state, metric), radius))
+    radius = updated_radius(problem, before, accepted, before.model.cost - trial.cost, before.noise, shortening)
+    state = state._replace(radius=jnp.where(before.starting, first_radius(problem, state), radius))
 
     # A rejected step is scaled down, unless it can be bent towards the gradient at little cost.
     redirect = running & (accepted | ~before.starting) if problem.follows_damped_path else accepted
     due = damping_is_due(problem, state, before.shortened & accepted)
+    state, metric, redirect, due = together((state, metric, redirect, due), before)
+    moved = state
     chosen, minimum_norm, inner_iterations = choose_direction(problem, state, solve, metric, redirect, due)
     state = state._replace(
         direction=select(redirect, chosen, direction._replace(length=shortening * direction.length)),
         inner_iterations=state.inner_iterations + inner_iterations,
     )
 
-    noise = cost_noise(problem, state.x, state.model)
+    noise = state.noise
     state = state._replace(watch=updated_watch(problem, before, state, trial, accepted, minimum_norm, noise))
     status = phase_status(problem, state, minimum_norm, accepted, noise)
     status = jnp.where(before.starting & ~finite, _start_failure(trial), status)
-    state = end_or_rescue(problem, state, status, minimum_norm.nullity, noise)
+    state = end_or_rescue(problem, state, stored(status), minimum_norm.nullity, noise)
     state = _report(problem, before, state, Point(trial_x, trial.cost, optimality(trial_x, trial.gradient, problem.inputs)), accepted)
-    return state._replace(status=jnp.where(running, state.status, before.status))
+    return together(state._replace(status=jnp.where(running, state.status, before.status)), moved)
+
+
+def trial_point(problem: Problem, state: State) -> Array:
+    step = jnp.where(state.starting, 0, state.direction.length * state.direction.vector)
+    return project(state.x + step, problem.inputs)
 
 
 def _is_finite(problem: Problem, x: Array, model: Model) -> Array:
@@ -73,10 +81,11 @@ def _move(problem: Problem, state: State, x: Array, model: Model, accepted: Arra
     return state._replace(
         x=jnp.where(accepted, x, state.x),
         model=select(accepted, model, state.model),
+        noise=jnp.where(accepted, cost_noise(problem, x, model), state.noise),
         window=line_search.push(state.window, model.cost, nit, accepted, state.starting),
         count=jnp.where(accepted, count, state.count),
         shortened=~accepted,
-        scales=select(accepted, updated_scales(state, x, model), state.scales),
+        scales=select(accepted, updated_scales(problem, state, x, model), state.scales),
         starting=jnp.zeros_like(accepted),
         best=select(first | (accepted & (model.cost <= state.best.cost)), point, state.best),
         first_cost=jnp.where(first, model.cost, state.first_cost),
@@ -88,10 +97,11 @@ def _move(problem: Problem, state: State, x: Array, model: Model, accepted: Arra
 def _report(problem: Problem, before: State, state: State, point: Point, accepted: Array) -> State:
     """Show a new iterate to the history and the callback."""
     stepped = accepted & ~before.starting
+    point = Point(point.x, in_user_units(point.cost, problem.inputs), in_user_units(point.optimality, problem.inputs))
     if state.history is not None:
         row = History(
             *point[:2],
-            window_max=line_search.reference_cost(state._replace(phase=before.phase)),
+            window_max=in_user_units(line_search.reference_cost(state._replace(phase=before.phase)), problem.inputs),
             optimality=point.optimality,
             step_length=jnp.where(stepped, before.direction.length, jnp.nan),
             damped=stepped & before.direction.damped,

@@ -9,11 +9,11 @@ from .._linear._interface import Model
 from ._bounds import free_parameters, only_free
 from ._direction import MinimumNormStep
 from ._line_search import predicted_decrease
-from ._problem import Problem
+from ._problem import Problem, in_user_units
 from ._state import Phase, State, Watch
-from ._radius import K
 
-_MOST_IDLE_TRIALS = K("IDLE", 4)
+_MOST_IDLE_TRIALS = 4
+_SLOWEST_CRAWL = 1e-7
 # The predicted gain must fall to this share of its mark to count as progress.
 _CONTRACTION = 0.7
 
@@ -33,7 +33,7 @@ def updated_watch(
     watch, cost, starting = before.watch, state.model.cost, before.starting
     decrease = jnp.where(accepted, before.model.cost - cost, 0)
     # The bold phase must earn its keep. The rescue, and any large problem, may crawl.
-    crawling = max(K("CRAWL", 1e-7), 10 * problem.settings.epsilon)
+    crawling = max(_SLOWEST_CRAWL, 10 * problem.settings.epsilon)
     hurried = (state.phase == int(Phase.BOLD)) & (not problem.is_large)
     fell = starting | (cost < jnp.where(hurried, 1 - problem.method.progress, 1 - crawling + 0 * cost) * watch.marked_cost)
     contracted = accepted & step.complete & (step.gain < _CONTRACTION * watch.marked_gain)
@@ -59,13 +59,15 @@ def phase_status(problem: Problem, state: State, step: MinimumNormStep, accepted
 
     converged = step.complete & ((step.gain <= inputs.ftol * model.cost) | _is_short(problem, state, step, inputs.xtol))
     if inputs.gtol is not None:
-        converged |= norm(gradient) <= inputs.gtol
-    converged = (accepted & converged) | (model.cost == 0)
+        converged |= in_user_units(norm(gradient), inputs) <= inputs.gtol
+    # A column whose squares underflow looks idle to the solver, though its gradient may say otherwise.
+    unseen = some((model.column_norms == 0) & (jnp.abs(gradient * state.x) > problem.settings.epsilon**0.5 * model.cost))
+    converged = (accepted & converged & ~unseen) | (model.cost == 0)
 
     stuck = state.watch.idle >= _MOST_IDLE_TRIALS
     if method.unit_free:
         stuck |= (state.watch.waiting >= method.patience) & (method.rescue | (state.phase != int(Phase.BOLD)))
-    converged |= stuck & _is_stationary_to_rounding(problem, state, step, gradient, noise)
+    converged |= stuck & ~unseen & _is_stationary_to_rounding(problem, state, step, gradient, noise)
 
     # Over its whole range, no parameter moves the residual by more than rounding error.
     deaf = model.column_norms * jnp.abs(state.x) <= problem.settings.epsilon * jnp.sqrt(2 * model.cost)
@@ -86,7 +88,7 @@ def _is_short(problem: Problem, state: State, step: MinimumNormStep, tolerance: 
 def _is_stationary_to_rounding(problem: Problem, state: State, step: MinimumNormStep, gradient: Array, noise: Array) -> Array:
     """The verdict on a point from which no progress can be made."""
     model, epsilon = state.model, problem.settings.epsilon
-    cosine = K("COS", 1.0) * epsilon**0.36
+    cosine = epsilon**0.36
     within_noise = step.complete & (step.gain <= 4 * noise + cosine**2 * model.cost)
     # Where J is singular at the minimum, the predicted gain does not vanish, but the gradient does.
     limit = jnp.maximum(cosine * jnp.sqrt(2 * model.cost), jnp.sqrt(8 * noise))

@@ -71,4 +71,4 @@ def _solve(settings: BarzilaiBorwein, products: Products, x: Array, model: Model
     # The method is not monotone, so a solve that was cut short may point uphill.
     solved = problem.is_solved(end.descent)
     step = jnp.where(solved | (dot(descent, end.step) > 0), end.step, problem.precondition(descent))
-    return solution(products, system, step, solved, end.iterations)
+    return solution(products, problem, system, step, solved, end.iterations)

@@ -91,4 +91,4 @@ def _solve(settings: CG, residual: Residual, products: Products, x: Array, model
     search = precondition(descent)
     start = _State(0 * descent, problem.misfit, search, dot(descent, search), problem.is_solved(descent), jnp.int32(0))
     end = lax.while_loop(unfinished, iterate, start)
-    return solution(products, system, end.step, end.solved, end.iterations)
+    return solution(products, problem, system, end.step, end.solved, end.iterations)

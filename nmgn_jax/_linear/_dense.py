@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base._lanes import dot, identity_mask, rarely, times, total
+from .._base._kernels import stored, together
+from .._base._lanes import dot, identity_mask, rarely, select, times, total
 from ._gram import gram_model
 from ._interface import Model, Solution, Solve, System
 from ._inverse import scaled_inverse
@@ -56,19 +57,24 @@ def _solve(residual: Residual, x: Array, model: Model, system: System) -> Soluti
         held_gradient = total(jnp.where((system.held != 0)[:, None], model.gram * system.held[:, None], 0))
         gradient = gradient + held_gradient
     gradient = jnp.where(free, gradient, 0)
-    step = -times(inverse, gradient)
+    step = stored(-times(inverse, gradient))
     weighted = system.weights**2 * step
     curvature = -dot(gradient + penalty * step, step)
     if system.held is not None:
         curvature += total(jnp.where(free | (system.held != 0), held_gradient * (system.held + 2 * step), 0))
     idle_count = total((idle if system.free is None else idle & system.free).astype(jnp.int32))
-    by_normal_equations = (step, dot(weighted, times(inverse, weighted)), idle_count, curvature)
+    compliance, curvature, idle_count, needs_svd = together(
+        (dot(weighted, times(inverse, weighted)), curvature, idle_count, system.wanted & ~trusted)
+    )
 
-    def by_svd(pick: Callable[[Array], Array]) -> tuple[Array, Array, Array, Array]:
+    def by_svd(pick: Callable[[Array], Array]) -> Array:
         return solve_by_svd(*residual.one_lane(pick).value_and_jacobian(pick(x)), jax.tree.map(pick, system))
 
-    step, compliance, nullity, curvature = rarely(
-        system.wanted & (system.singular | ~trusted), by_svd, by_normal_equations
+    n = len(x)
+    careful = rarely(needs_svd, by_svd, jnp.zeros((n + 3, *x.shape[1:]), x.dtype))
+    step, compliance, curvature, nullity = select(
+        needs_svd, (careful[:n], careful[n], careful[n + 1], careful[n + 2].astype(jnp.int32)), (step, compliance, curvature, idle_count)
     )
+    singular = nullity > idle_count
     step = step if system.held is None else step + system.held
-    return Solution(step, curvature, compliance, nullity, jnp.ones_like(trusted), jnp.zeros_like(nullity))
+    return Solution(step, curvature, compliance, nullity, singular, jnp.ones_like(trusted), jnp.zeros_like(nullity))

@@ -5,8 +5,9 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from .._base._kernels import sums
 from .._base._lanes import diagonal, matmul
 from .._base._lanes_last import map_lanes
 from ._interface import Model
@@ -49,12 +50,7 @@ def _by_sums(residual: Residual, x: Array) -> tuple[Array, Array, Array]:
 
     seeds = list(np.eye(n, dtype=x.dtype))
     columns = map_lanes(columns_and_value, (x, *residual.data), (True, *residual.in_lanes), seeds)
-    pairs = [(i, j) for i in range(n) for j in range(i, n + 1)]
-    products = [columns[i] * columns[j] for i, j in pairs]
-    sums = lax.reduce(products, [np.zeros((), x.dtype)] * len(pairs), lambda a, b: list(map(lax.add, a, b)), [0])
-    entry = dict(zip(pairs, sums, strict=True))
+    pairs = [(i, j) for i in range(n + 1) for j in range(i, n + 1)]
+    entry = dict(zip(pairs, sums([columns[i] * columns[j] for i, j in pairs]), strict=True))
     gram = jnp.stack([entry[min(i, j), max(i, j)] for i in range(n) for j in range(n)]).reshape(n, n, -1)
-    # As a second reader of the residual, this sum also keeps XLA from moving its exponentials,
-    # which vectorise, into the pass above, which does not.
-    cost = 0.5 * jnp.sum(columns[n] * columns[n], axis=0)
-    return cost, jnp.stack([entry[i, n] for i in range(n)]), gram
+    return 0.5 * entry[n, n], jnp.stack([entry[i, n] for i in range(n)]), gram

@@ -12,12 +12,19 @@ from jax import Array, lax
 from .._base._lanes import lane_arithmetic
 from .._base._vmap_rule import Mapped, gather_lanes, with_grid_rule
 from ._residual import Residual
-import os
-K = lambda name, default: type(default)(os.environ.get(name, default))
 
-_CACHE_BYTES = K("CACHE", 2**19)
+_CACHE_BYTES = 3 * 2**19
 _ACCELERATOR_BYTES = 2**30
-_NARROWEST, _WIDEST = 8, K("WIDTH", 256)
+_NARROWEST, _WIDEST = 8, 512
+
+
+def lane_count(n: int, m: int, itemsize: int) -> int:
+    """How many problems of this size to work on at once: a cacheful on a CPU, a gigabyte elsewhere."""
+    lane_bytes = itemsize * (m * (n + 2) + 6 * n * n)
+    if jax.default_backend() != "cpu":
+        return max(1, _ACCELERATOR_BYTES // lane_bytes)
+    in_cache = min(_WIDEST, _CACHE_BYTES // lane_bytes // _NARROWEST * _NARROWEST)
+    return max(1, in_cache or min(_NARROWEST, 32 * _CACHE_BYTES // lane_bytes))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,14 +47,8 @@ class Grid:
 
     @property
     def width(self) -> int:
-        """How many lanes to work on at once."""
         x = jax.tree.leaves(self.values)[0]
-        n = x.shape[-1]
-        lane_bytes = x.dtype.itemsize * (self.residual.size * (n + 2) + 6 * n * n)
-        if jax.default_backend() != "cpu":
-            return max(1, min(self.count, _ACCELERATOR_BYTES // lane_bytes))
-        in_cache = min(_WIDEST, _CACHE_BYTES // lane_bytes // _NARROWEST * _NARROWEST)
-        return max(1, min(self.count, in_cache or min(_NARROWEST, 64 * _CACHE_BYTES // lane_bytes)))
+        return max(1, min(self.count, lane_count(x.shape[-1], self.residual.size, x.dtype.itemsize)))
 
     def lanes(self, indices: Array) -> tuple[Residual, Any]:
         """The residual and the values of these problems, in lanes."""

@@ -27,7 +27,6 @@ class System(NamedTuple):
         scale: Of several minimisers, take the one with the smallest |d / scale|.
         free: Which entries may move, or None for all.
         held: The given step of entries that are not free, or None.
-        singular: J may lack rank, so a damped step must be kept out of its null space.
         forcing: The relative accuracy at which an iterative solver may stop.
     """
 
@@ -37,7 +36,6 @@ class System(NamedTuple):
     scale: Array
     free: Array | None
     held: Array | None
-    singular: Array
     forcing: Array
 
 
@@ -50,6 +48,7 @@ class Solution(NamedTuple):
         compliance: v' inverse(J'J + D) v for v = weights^2 d, which says how fast damping shortens
             the step. None if it would take another solve.
         nullity: How many free directions J ignores, as far as the solver can tell.
+        singular: J may have a null space that mixes parameters, which damping should not enter.
         complete: False if the solve was cut short or broke down.
         iterations: Inner iterations spent.
     """
@@ -58,6 +57,7 @@ class Solution(NamedTuple):
     curvature: Array
     compliance: Array | None
     nullity: Array
+    singular: Array
     complete: Array
     iterations: Array
 

@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base._lanes import diagonal, every, identity_mask, matmul
+from .._base._kernels import stored
+from .._base._lanes import diagonal, every, identity_mask, matmul, total
 
 # Up to this size, elimination across lanes beats one LAPACK call per lane.
-_MOST_ELIMINATED = 16
+_MOST_ELIMINATED = 12
 
 
 def scaled_inverse(matrix: Array, free: Array | None, condition_limit: float) -> tuple[Array, Array]:
@@ -30,18 +31,16 @@ def scaled_inverse(matrix: Array, free: Array | None, condition_limit: float) ->
 
 def _by_elimination(matrix: Array) -> Array:
     """Gauss-Jordan elimination in its symmetric form, the sweep operator. NaN unless positive definite."""
-    rows = lax.broadcasted_iota(jnp.int32, matrix.shape, 0)
-    columns = lax.broadcasted_iota(jnp.int32, matrix.shape, 1)
 
-    def sweep(k: Array, swept: Array) -> Array:
-        row = lax.dynamic_index_in_dim(swept, k, keepdims=False)
-        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False)
-        reciprocal = jnp.where(pivot > 0, 1 / pivot, jnp.nan)
-        left = jnp.where(rows == k, -1, row[:, None])
-        right = jnp.where(columns == k, -1, row[None, :])
-        return jnp.where((rows == k) | (columns == k), 0, swept) - left * reciprocal * right
+    # Masks pick the pivot, because an index that is only known at run time stops vectorisation.
+    def sweep(swept: Array, unit: Array) -> tuple[Array, None]:
+        row = total(jnp.where(unit[:, None], swept, 0))
+        pivot = total(jnp.where(unit, row, 0))
+        reciprocal = 1 / jnp.where(pivot > 0, pivot, jnp.nan)
+        row = stored(jnp.where(unit, -1, row))
+        return jnp.where(unit | unit[:, None], 0, swept) - (row * reciprocal)[:, None] * row, None
 
-    return -lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), sweep, matrix)
+    return -lax.scan(sweep, matrix, identity_mask(matrix))[0]
 
 
 def _by_cholesky(matrix: Array) -> Array:

@@ -63,6 +63,7 @@ class Subproblem(NamedTuple):
     first_descent: Array
     precondition: LinearMap
     is_solved: Callable[[Array], Array]
+    equilibrated: Array
 
 
 def subproblem(products: Products, model: Model, system: System, tolerance: float | None) -> Subproblem:
@@ -70,9 +71,7 @@ def subproblem(products: Products, model: Model, system: System, tolerance: floa
     movable = model.column_norms > 0 if system.free is None else system.free & (model.column_norms > 0)
     lengths = jnp.where(movable, model.column_norms * system.scale, 0)
     uneven = is_uneven(lengths)
-    # Only damping that is uniform in x / scale keeps the step out of the null space.
-    uniform = jnp.min(jnp.where(movable, system.weights * system.scale, jnp.inf)) / system.scale
-    penalty = system.damping * jnp.where(system.singular & ~uneven & jnp.any(movable), uniform, system.weights) ** 2
+    penalty = system.damping * system.weights**2
     misfit = -products.value if system.held is None else -products.value - products.forward(system.held)
 
     def descent(remaining: Array, step: Array) -> Array:
@@ -89,7 +88,7 @@ def subproblem(products: Products, model: Model, system: System, tolerance: floa
     enough = jnp.maximum(relative * norm(first * inverse_norms), epsilon * norm(misfit))
     metric = jnp.where(movable, jnp.where(uneven, inverse_norms, system.scale / jnp.max(lengths)), 0)
     return Subproblem(
-        misfit, penalty, descent, first, lambda v: metric * (metric * v), lambda v: norm(v * inverse_norms) <= enough
+        misfit, penalty, descent, first, lambda v: metric * (metric * v), lambda v: norm(v * inverse_norms) <= enough, uneven
     )
 
 
@@ -106,7 +105,7 @@ def check_settings(name: str, tolerance: float | None, max_iterations: int | Non
         raise ValueError(f"{name}: max_iterations must be a positive integer, got {max_iterations!r}.")
 
 
-def solution(products: Products, system: System, step: Array, solved: Array, iterations: Array) -> Solution:
+def solution(products: Products, problem: Subproblem, system: System, step: Array, solved: Array, iterations: Array) -> Solution:
     step = step if system.held is None else step + system.held
     change = products.forward(step)
-    return Solution(step, dot(change, change), None, jnp.zeros((), jnp.int32), solved, iterations)
+    return Solution(step, dot(change, change), None, jnp.zeros((), jnp.int32), ~problem.equilibrated, solved, iterations)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base._lanes import dot, matmul, norm, ratio
+from .._base._kernels import together
+from .._base._lanes import dot, matmul, ratio, total
 from ._interface import System
 
 
@@ -22,42 +23,54 @@ class Decomposition(NamedTuple):
 def decompose(columns: Array, free: Array | None) -> Decomposition:
     """Decompose a Jacobian, given as one row per parameter. The rank does not depend on units."""
     n, m = columns.shape
-    free = jnp.ones(n, bool) if free is None else free
-    columns = jnp.where(free[:, None] & jnp.isfinite(columns), columns, 0)
-    peaks = jnp.max(jnp.abs(columns), axis=1)
-    norms = peaks * jnp.linalg.norm(columns * ratio(1, peaks)[:, None], axis=1)
-    inverse_norms = jnp.where(free, 1 / jnp.where(norms > 0, norms, 1), 0)
-    scaled = jnp.pad(columns * inverse_norms[:, None], ((0, 0), (0, max(n - m, 0))))
+    if free is not None:
+        columns = jnp.where(free[:, None], columns, 0)
+    norms = jnp.sqrt(jnp.sum(columns * columns, axis=1))
+    inverse_norms = 1 / jnp.where(norms > 0, norms, 1)
+    if free is not None:
+        inverse_norms = jnp.where(free, inverse_norms, 0)
+    scaled = columns * inverse_norms[:, None]
+    # LAPACK may not return from a matrix that is not finite.
+    scaled = jnp.pad(jnp.where(jnp.isfinite(scaled), scaled, 0), ((0, 0), (0, max(n - m, 0))))
     left, values, right = jnp.linalg.svd(scaled.T, full_matrices=False)
     tolerance = float(jnp.finfo(columns.dtype).eps) * max(10, n, m**0.5)
     return Decomposition(left[:m].T, jnp.where(values > tolerance * values[0], values, 0), right, inverse_norms, tolerance)
 
 
-def solve_by_svd(value: Array, columns: Array, system: System) -> tuple[Array, Array, Array, Array]:
-    """The free part of the step, its compliance, the nullity, and |J step|^2."""
-    svd = decompose(columns, system.free)
-    held_change = 0 * value if system.held is None else matmul(system.held, jnp.where(jnp.isfinite(columns), columns, 0))
-    target = -matmul(svd.left, value + held_change)
-    metric = system.weights * svd.inverse_norms
-    pinned = (svd.inverse_norms == 0).astype(value.dtype)
-
-    def minimum_norm() -> tuple[Array, Array]:
-        inverse_factor = svd.right.T * ratio(1, svd.values)
-        return matmul(inverse_factor, target), inverse_factor
-
-    def damped() -> tuple[Array, Array]:
-        penalty = jnp.diag(jnp.sqrt(system.damping) * metric + jnp.where(metric == 0, 1, 0 * metric))
-        orthogonal, triangle = jnp.linalg.qr(jnp.concatenate([svd.values[:, None] * svd.right, penalty]))
-        inverse_factor = lax.linalg.triangular_solve(triangle, jnp.eye(len(target), dtype=target.dtype), left_side=True)
-        return matmul(inverse_factor, matmul(target, orthogonal[: len(target)])), inverse_factor
-
-    scaled_step, inverse_factor = lax.cond(system.damping > 0, damped, minimum_norm)
-    nullity = jnp.sum(svd.values == 0, dtype=jnp.int32) - jnp.sum(pinned).astype(jnp.int32)
+def solve_by_svd(value: Array, columns: Array, system: System) -> Array:
+    """The free part of the step, followed by its compliance, |J step|^2 and the nullity."""
+    m = len(value)
+    target = -value
+    if system.held is not None:
+        target -= matmul(system.held, jnp.where((system.held != 0)[:, None], columns, 0))
+    svd = decompose(jnp.concatenate([columns, jnp.diag(jnp.sqrt(system.damping) * system.weights)], axis=1), system.free)
+    kept = svd.values > 0
+    coefficients = jnp.where(kept, matmul(svd.left[:, :m], target), 0)
+    inverse_values = ratio(1, svd.values)
+    scaled_step = total(svd.right * (inverse_values * coefficients)[:, None])
+    nullity = total((svd.inverse_norms > 0).astype(value.dtype) - kept.astype(value.dtype))
     scaled_step = lax.cond(nullity > 0, lambda: _shortest(scaled_step, svd, system.scale), lambda: scaled_step)
+
     step = scaled_step * svd.inverse_norms
-    response = matmul(metric * system.weights * step, inverse_factor)
-    change = matmul(svd.values * matmul(svd.right, scaled_step), svd.left) + held_change
-    return step, dot(response, response), nullity, dot(change, change)
+    response = inverse_values * total(svd.right.T * (system.weights**2 * step * svd.inverse_norms)[:, None])
+    curvature = dot(coefficients, coefficients) - system.damping * dot(system.weights * step, system.weights * step)
+    if system.held is not None:
+        curvature = jnp.sum((matmul(step, jnp.where((step != 0)[:, None], columns, 0)) - target - value) ** 2)
+    return jnp.concatenate([step, jnp.stack(together([dot(response, response), curvature, nullity]))])
+
+
+def _shortest(scaled_step: Array, svd: Decomposition, scale: Array) -> Array:
+    """Move along the null space to the step that is shortest in x / scale: project it on the rows of J."""
+    to_metric = svd.inverse_norms / scale
+    basis = jnp.where(svd.values > 0, jnp.linalg.qr(svd.right.T * ratio(1, to_metric)[:, None])[0], 0)
+    shortest = ratio(total(basis.T * total(basis * (scaled_step * to_metric)[:, None])[:, None]), to_metric)
+
+    def effect(step: Array) -> Array:
+        change = svd.values * total(svd.right.T * step[:, None])
+        return dot(change, change)
+
+    # With absurdly different units the move may leave the null space; then the scaled step stands.
+    return jnp.where(effect(shortest - scaled_step) <= 1e-6 * effect(scaled_step), shortest, scaled_step)
 
 
 def null_components(svd: Decomposition, null: Array) -> Array:
@@ -75,15 +88,3 @@ def null_basis(svd: Decomposition, null: Array, scale: Array) -> Array:
     rows, columns = jnp.argsort(-to_metric), jnp.argsort(~null)
     vectors = null_components(svd, null) * to_metric / jnp.max(to_metric)
     return jnp.where(null[columns], jnp.linalg.qr(vectors[columns].T[rows])[0][jnp.argsort(rows)], 0)
-
-
-def _shortest(scaled_step: Array, svd: Decomposition, scale: Array) -> Array:
-    """Move along the null space to the step that is shortest in x / scale."""
-    basis, to_metric = null_basis(svd, svd.values == 0, scale), svd.inverse_norms / scale
-    shift = ratio(matmul(basis, matmul(scaled_step * to_metric, basis)), to_metric)
-
-    def effect(step: Array) -> Array:
-        return norm(svd.values * matmul(svd.right, step))
-
-    # With absurdly different units the shift may leave the null space; then the scaled step stands.
-    return jnp.where(effect(shift) <= 1e-3 * effect(scaled_step), scaled_step - shift, scaled_step)

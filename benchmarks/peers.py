@@ -1,0 +1,67 @@
+"""Other solvers, each as a function of one problem: `solve(residual, x0, args) -> (x, success)`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.optimize
+
+Solver = Callable[[Callable[..., Any], Any, tuple[Any, ...]], tuple[Any, Any]]
+
+
+def optimistix_solver(name: str, tolerance: float, normal_equations: bool = False, max_steps: int = 50) -> Solver:
+    import lineax
+    import optimistix
+
+    options = {"linear_solver": lineax.Normal(lineax.Cholesky())} if normal_equations else {}
+    solver = getattr(optimistix, name)(rtol=tolerance, atol=tolerance, **options)
+
+    def solve(residual: Callable[..., Any], x0: Any, args: tuple[Any, ...]) -> tuple[Any, Any]:
+        solution = optimistix.least_squares(
+            lambda x, args: residual(x, *args), solver, x0, args, max_steps=max_steps, throw=False
+        )
+        return solution.value, solution.result == optimistix.RESULTS.successful
+
+    return solve
+
+
+def jaxopt_solver(tolerance: float, max_steps: int, **options: Any) -> Solver:
+    import jaxopt
+
+    def solve(residual: Callable[..., Any], x0: Any, args: tuple[Any, ...]) -> tuple[Any, Any]:
+        solver = jaxopt.LevenbergMarquardt(residual, maxiter=max_steps, tol=tolerance, **options)
+        x, state = solver.run(x0, *args)
+        return x, state.error <= tolerance
+
+    return solve
+
+
+def nlls_gram_solver(tolerance: float, max_steps: int) -> Solver:
+    import nlls_gram
+
+    def solve(residual: Callable[..., Any], x0: Any, args: tuple[Any, ...]) -> tuple[Any, Any]:
+        solver = nlls_gram.LevenbergMarquardt(lambda x, args: residual(x, *args))
+        result = solver.solve(x0, args, max_steps=max_steps, gtol=tolerance)
+        return result.x, result.status == nlls_gram.LMStatus.CONVERGED
+
+    return solve
+
+
+class SciPy:
+    """`scipy.optimize.least_squares` with a compiled residual and an exact Jacobian."""
+
+    def __init__(self, residual: Callable[..., Any], **options: Any) -> None:
+        self._residual, self._jacobian, self._options = jax.jit(residual), jax.jit(jax.jacfwd(residual)), options
+
+    def __call__(self, x0: Any, args: tuple[Any, ...], **options: Any) -> scipy.optimize.OptimizeResult:
+        try:
+            with np.errstate(all="ignore"):
+                return scipy.optimize.least_squares(
+                    lambda x: np.asarray(self._residual(x, *args)),
+                    x0,
+                    lambda x: np.array(self._jacobian(x, *args)),
+                    **self._options | options,
+                )
+        except (ValueError, np.linalg.LinAlgError):  # it raises on a residual or Jacobian that is not finite
+            return scipy.optimize.OptimizeResult(x=x0, success=False, cost=np.inf, nfev=0)

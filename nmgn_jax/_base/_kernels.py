@@ -1,0 +1,79 @@
+"""Identities that steer how XLA cuts a computation into CPU kernels. None changes a value.
+
+Compile time goes by the number of kernels, about 17 ms each, and XLA gives every result its own,
+repeating in each the cheap work that they share.
+"""
+
+import collections
+import functools
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Tree = TypeVar("Tree")
+
+# A kernel with several results is rarely vectorised, so it suits only a handful of elements.
+_LARGEST_GROUPED = 15
+
+
+def stored(tree: Tree) -> Tree:
+    """Compute these values once, and not again inside every kernel that reads them.
+
+    Before JAX 0.11, a bare `optimization_barrier` is gone before kernels are cut. A loop that makes
+    no trip stays, and costs next to nothing.
+    """
+    if jax.default_backend() != "cpu":
+        return tree
+    never = lax.optimization_barrier(np.False_)
+    return lax.while_loop(lambda carry: carry[0], lax.optimization_barrier, (never, tree))[1]
+
+
+def together(tree: Tree, known: Any = None) -> Tree:
+    """Compute small values of the same shape in one kernel.
+
+    Only a reduction may have several results, so each value is summed with one neutral element.
+    Leaves that are also in `known` have been computed already.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    skipped = set(map(id, jax.tree.leaves(known)))
+    groups = collections.defaultdict(list)
+    for index, leaf in enumerate(leaves):
+        if jax.default_backend() == "cpu" and id(leaf) not in skipped and leaf.size <= _LARGEST_GROUPED:
+            groups[leaf.shape].append(index)
+    for shape, indices in groups.items():
+        if len(indices) > 1:
+            neutral = [np.asarray(-0.0).astype(leaves[i].dtype) for i in indices]
+            widths = [(0, 1, 0)] + [(0, 0, 0)] * len(shape)
+            padded = [lax.pad(lax.expand_dims(leaves[i], [0]), zero, widths) for i, zero in zip(indices, neutral, strict=True)]
+            for index, value in zip(indices, lax.reduce(padded, neutral, _add_each, [0]), strict=True):
+                leaves[index] = value
+    return jax.tree.unflatten(structure, leaves)
+
+
+def _add_each(left: list[Array], right: list[Array]) -> list[Array]:
+    return [lax.bitwise_or(a, b) if a.dtype == bool else lax.add(a, b) for a, b in zip(left, right, strict=True)]
+
+
+def sums(terms: list[Array]) -> list[Array]:
+    """The sums of several arrays over their first axis, in one pass."""
+    return lax.reduce(terms, [np.zeros((), term.dtype) for term in terms], _add_each, [0])
+
+
+def count(flags: Array) -> Array:
+    """How many lanes are flagged. With a second operand, XLA does not split the sum into a tree of kernels."""
+    ones = flags.astype(jnp.int32)
+    return ones if flags.ndim == 0 else sums([ones, flags])[0]
+
+
+@functools.cache
+def quick_compilation() -> dict[str, Any] | None:
+    """Options that halve the compile time of many small CPU kernels, if this XLA knows them."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(np.int32(0)).compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options if jax.default_backend() == "cpu" else None

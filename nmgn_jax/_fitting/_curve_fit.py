@@ -1,0 +1,124 @@
+"""Fit a model to data, with SciPy's calling convention."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .._base._status import Status
+from .._front._result import Result
+from ._fit import Fit
+from ._setup import Setup
+
+
+class FitError(RuntimeError):
+    """A `curve_fit` outside any JAX transform did not converge.
+
+    Attributes:
+        result: The solver's `Result`, with the status and the best point.
+    """
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(result)
+        self.result = result
+
+    def __str__(self) -> str:
+        return f"Optimal parameters not found ({Status(int(self.result.status)).name}). {self.result.message}"
+
+
+def curve_fit(
+    model: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any = None,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    *,
+    nan_policy: str | None = None,
+    maxfev: int | None = None,
+    **options: Any,
+) -> Fit:
+    """Fit `ydata = model(xdata, *params)`, and estimate the errors of the parameters.
+
+    It stands in for `scipy.optimize.curve_fit` and works under `jit`, `vmap` and `grad`. Outside
+    them, data are fitted in float64 unless they are all float32, whatever JAX's x64 mode.
+
+    Args:
+        model: `model(x, *params)`, written with `jax.numpy`.
+        xdata: An array, a sequence of arrays for several variables, or a dict or data frame of them.
+        ydata: The observations, real or complex. Masked entries are left out.
+        p0: The start: a sequence, or a dict that is passed to the model by name. None takes the
+            number of parameters from the model's signature and starts each at 1, or inside its bounds.
+        sigma: The errors of `ydata`: a scalar, one for each point, or their covariance matrix.
+        absolute_sigma: Take `sigma` as it is. By default it is scaled so that the reduced chi-square is 1.
+        nan_policy: `"omit"` leaves out points with NaN in `xdata` or `ydata`. With None or
+            `"raise"`, NaN is an error, or a status if the data are traced.
+        maxfev: SciPy's name for `max_steps`.
+        **options: Those of `least_squares`, such as `bounds`, `fixed` and `loss`.
+
+    Returns:
+        A `Fit`, which unpacks as `popt, pcov`.
+
+    Raises:
+        FitError: The fit failed, outside any JAX transform. Under one, failure is a status.
+
+    Examples:
+        >>> def line(t, offset, slope):
+        ...     return offset + slope * t
+        >>> popt, pcov = nmgn.curve_fit(line, [0, 1, 2, 3], [1, 3, 2, 5])
+        >>> print(popt.round(5), np.sqrt(np.diag(pcov)).round(5))
+        [1.1 1.1] [0.97211 0.51962]
+    """
+    setup = Setup(model, xdata, ydata, p0, sigma, absolute_sigma, nan_policy, maxfev, options)
+    fit = setup.fit_one()
+    if not setup.is_transformed and not fit.success:
+        raise FitError(fit.result)
+    return fit
+
+
+def curve_fit_batch(
+    model: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any = None,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    *,
+    mask: Any = None,
+    nan_policy: str | None = None,
+    maxfev: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Fit:
+    """Fit the model along the last axis of an image stack, on every core.
+
+    A failed fit is a status, never an exception. Like `least_squares_batch`, it reads `ydata` a
+    chunk at a time, so a memory map of any size or integer type will do.
+
+    Args:
+        model: `model(x, *params)` for one fit.
+        xdata: As for `curve_fit`, shared by all fits.
+        ydata: Of shape `(..., m)`.
+        p0: One start for all, or one for each fit, of shape `(..., n)`. In a dict, each value is
+            shared or starts with the shape `(...)`.
+        sigma: A scalar, `(m,)`, a covariance matrix `(m, m)`, or the shape of `ydata`.
+        absolute_sigma: As for `curve_fit`.
+        mask: Booleans of shape `(...)`, True where a fit is wanted. The others cost next to nothing,
+            and get NaN parameters and the status `INVALID`.
+        nan_policy: `"omit"` leaves out NaN points and `"raise"` refuses them. With None, a fit that
+            has one gets the status `NONFINITE_START`.
+        maxfev: SciPy's name for `max_steps`.
+        progress: As for `least_squares_batch`.
+        **options: Those of `least_squares`. `bounds` and `fixed` may differ by fit, like `p0`.
+
+    Returns:
+        A `Fit` of maps: `params` and `stderr` are `(..., n)`, and `status` is `(...)`.
+
+    Examples:
+        >>> t = np.linspace(0, 4, 16)
+        >>> rates = np.linspace(0.5, 1.5, 64).reshape(8, 8)
+        >>> stack = 2 * np.exp(-rates[..., None] * t)
+        >>> fits = nmgn.curve_fit_batch(lambda t, a, k: a * jnp.exp(-k * t), t, stack, {"a": 1, "k": 1})
+        >>> print(fits.params["k"].shape, np.allclose(fits.params["k"], rates))
+        (8, 8) True
+    """
+    setup = Setup(model, xdata, ydata, p0, sigma, absolute_sigma, nan_policy, maxfev, options, batched=True)
+    return setup.fit_many(mask, progress)

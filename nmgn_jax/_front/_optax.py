@@ -1,0 +1,144 @@
+"""The iteration as an optax transformation, for those who own their loop."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base._lanes import lane_arithmetic, select
+from .._base._status import RUNNING, Status
+from .._iteration._loop import outcome
+from .._iteration._problem import MANY_PARAMETERS, Problem
+from .._iteration._state import State, blank_state, init
+from .._iteration._step import step, trial_point
+from .._linear._dense import Dense
+from ._arrays import as_array
+from ._call import Call
+from ._layout import Layout
+from ._options import Options
+from ._plan import Arrays, Plan
+from ._precision import real_dtype
+
+if TYPE_CHECKING:
+    import optax
+
+
+class OptimizerState(NamedTuple):
+    """The state of `optimizer`.
+
+    Attributes:
+        done: The iteration has ended, and further updates are zero.
+        status: Once `done`, a `Status`; until then, `MAX_STEPS`.
+        cost: The cost after the latest update.
+        inner: Private.
+    """
+
+    done: Array
+    status: Array
+    cost: Array
+    inner: Any
+
+
+class _Inner(NamedTuple):
+    state: State
+    x0: Array
+    expected: Array  # where the parameters should be
+    slack: Array  # and how far the rounding in `apply_updates` may have moved them
+
+
+def optimizer(**options: Any) -> "optax.GradientTransformationExtraArgs":
+    """The iteration of `least_squares`, one accepted step per update.
+
+    Like `optax.lbfgs`, it needs the function itself:
+    `update(updates, state, params, *, residual_fn, args=())`. The incoming `updates` are ignored and
+    may be None. With `optax.apply_updates`, the parameters go through the iterates of
+    `least_squares`. If they or the data are changed between updates, the iteration starts afresh.
+
+    Args:
+        **options: Those of `least_squares`, except `history` and `callback`.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs`. Its state has `done`, `status` and `cost`.
+
+    Examples:
+        >>> import optax
+        >>> residual = lambda x: jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+        >>> solver, x = nmgn.optimizer(), jnp.array([-1.2, 1.0])
+        >>> state = solver.init(x)
+        >>> while not state.done:
+        ...     updates, state = solver.update(None, state, x, residual_fn=residual)
+        ...     x = optax.apply_updates(x, updates)
+        >>> print(x.round(3))
+        [1. 1.]
+    """
+    import optax
+
+    settings = Options.from_keywords(options)
+    if settings.history or settings.callback:
+        raise TypeError("optimizer takes neither history nor callback; your own loop sees every iterate.")
+
+    def init_fn(params: Any) -> OptimizerState:
+        leaves = jax.tree.map(lambda leaf: as_array(leaf, "params"), params)
+        layout = Layout.of(leaves, real_dtype(jax.tree.leaves(leaves)))
+        x = layout.ravel(leaves)
+        dense = isinstance(settings.linear_solver, Dense) or (settings.linear_solver is None and len(x) <= MANY_PARAMETERS)
+        inner = _Inner(blank_state(x, settings.method, dense), x, x + jnp.nan, jnp.zeros_like(x))
+        return OptimizerState(jnp.asarray(False), jnp.asarray(Status.MAX_STEPS, jnp.int32), jnp.full((), jnp.inf, x.dtype), inner)
+
+    def update_fn(
+        updates: Any, state: OptimizerState, params: Any = None, *, residual_fn: Callable[..., Any] | None = None,
+        args: tuple[Any, ...] = (), **unused: Any,
+    ) -> tuple[Any, OptimizerState]:
+        if params is None or residual_fn is None:
+            raise TypeError("update needs params and residual_fn: update(updates, state, params, residual_fn=...).")
+        call = Call(residual_fn, jax.tree.map(jnp.asarray, params), args, settings, dtype=state.cost.dtype)
+        return call.compiled("update", _Update(call.plan))(call.arrays, state.inner)
+
+    return optax.GradientTransformationExtraArgs(init_fn, update_fn)  # type: ignore[arg-type]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Update:
+    plan: Plan
+
+    @lane_arithmetic
+    def __call__(self, arrays: Arrays, inner: _Inner) -> tuple[Any, OptimizerState]:
+        layout = self.plan.layout
+        x = layout.ravel(arrays.x0)
+        state, x0 = inner.state, inner.x0
+        if not self.plan.settings.solver.keeps_gram:
+            state = state._replace(model=state.model._replace(gram=None))
+
+        def problem_from(x0: Array) -> Problem:
+            return self.plan.problem(arrays._replace(x0=jax.tree.leaves(layout.unravel(x0))))
+
+        resumes = jnp.all(jnp.abs(x - inner.expected) <= inner.slack) & _has_same_cost(problem_from(x0), state)
+        x0 = jnp.where(resumes, x0, x)
+        problem = problem_from(x0)
+        start = select(resumes, state, init(problem))
+
+        def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
+            # The trial is noted, because a rescue that begins in this trip moves the state back to x0.
+            return step(problem, carry[0]), trial_point(problem, carry[0])
+
+        end, iterate = lax.while_loop(lambda c: (c[0].status == RUNNING) & (c[0].nit == start.nit), advance, (start, x))
+
+        done = end.status != RUNNING
+        new_x = jnp.where(done, outcome(problem, end).x, iterate)
+        change = jnp.where(resumes & (start.status != RUNNING), 0, new_x - x)
+        cost = 0.5 * jnp.sum(problem.residual(new_x) ** 2) / problem.residual.data[-1] / problem.residual.data[-1]
+        if end.model.gram is None:
+            end = end._replace(model=end.model._replace(gram=inner.state.model.gram))
+        slack = jnp.where(change == 0, inner.slack, 0) + 4 * float(np.finfo(x.dtype).eps) * jnp.maximum(jnp.abs(x), jnp.abs(new_x))
+        status = jnp.where(done, end.status, int(Status.MAX_STEPS))
+        return layout.unravel(change), OptimizerState(done, status, cost, _Inner(end, x0, new_x, slack))
+
+
+def _has_same_cost(problem: Problem, state: State) -> Array:
+    """Whether the data are still those for which the state was computed."""
+    cost = 0.5 * jnp.sum(problem.residual(state.best.x) ** 2)
+    return jnp.abs(cost - state.best.cost) <= 100 * state.noise + problem.settings.epsilon**0.7 * cost
