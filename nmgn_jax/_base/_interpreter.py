@@ -48,11 +48,11 @@ def bind(equation: Any, *operands: Any) -> list[Any]:
     return list(results) if equation.primitive.multiple_results else [results]
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """Every equation of a jaxpr, at any depth."""
-    for equation in jaxpr.eqns:
+def equations(outermost: Sequence[Any]) -> Iterator[Any]:
+    """These equations and all that they contain."""
+    for equation in outermost:
         yield equation
         for param in equation.params.values():
             for item in param if isinstance(param, tuple) else (param,):
                 if hasattr(item, "eqns"):
-                    yield from equations(item)
+                    yield from equations(item.eqns)

@@ -12,7 +12,7 @@ import numpy as np
 from .._base._kernels import quick_compilation
 from .._iteration._problem import Settings
 from .._linear._cg import CG
-from .._linear._sparse import Sparse
+from .._linear._sparse import Sparse, SparseSolver
 from ._arrays import as_array, is_array, is_transformed
 from ._callback import host_callback, lent
 from ._captured import Captured
@@ -24,6 +24,7 @@ from ._plan import Arrays, Plan, default_max_steps
 from ._precision import Precision, real_dtype
 from ._program import Recent, Traced, trace
 from ._solver_choice import choose_solver, refuse_if_too_large
+from ._sparsity import sparse_structure
 
 
 class Call:
@@ -39,7 +40,7 @@ class Call:
         # A list of Python numbers states no precision, though NumPy would give it float64.
         stated = [as_array(leaf, "x0") for leaf in jax.tree.leaves(x0)]
         captured = Captured(residual)
-        self.precision = Precision((stated, args), options.traceable, captured, may_widen=dtype is None)
+        self.precision = Precision((stated, args), options.traceable, captured, may_widen=dtype is None, needs_x64=isinstance(options.linear_solver, Sparse))
         with self.precision.scope():
             layout = Layout.of(start, dtype or real_dtype(stated, jax.tree.leaves(args)))
             if layout.size == 0:
@@ -117,8 +118,7 @@ def _complete(parts: Parts, traced: Traced, args: tuple[Any, ...], options: Opti
         parts, data = with_preconditioner(parts, data, solver.preconditioner, args)
         solver = dataclasses.replace(solver, preconditioner=None)
     if isinstance(solver, Sparse):
-        from ._sparsity import with_structure
-        solver, data = with_structure(solver, parts, traced, data)
+        solver, data = SparseSolver(len(data)), (*data, *sparse_structure(solver, parts, traced))
     return parts, data, solver
 
 

@@ -33,13 +33,13 @@ def explaining_numpy_errors(name: str) -> Iterator[None]:
 
 
 def is_short(program: Program) -> bool:
-    names = [equation.primitive.name for equation in equations(program.closed_jaxpr)]
+    names = [equation.primitive.name for equation in equations(program.closed_jaxpr.eqns)]
     return len(names) <= _MOST_EQUATIONS_IF_SHORT and not {"while", "scan"} & set(names)
 
 
 def supported_modes(program: Program, function: Callable[..., Any], x: Any, data: Sequence[Any]) -> Modes:
     """A `while_loop` has no reverse mode, and a `custom_vjp` no forward mode."""
-    if not any(word in e.primitive.name for e in equations(program.closed_jaxpr) for word in _MAY_LIMIT_A_MODE):
+    if not any(word in e.primitive.name for e in equations(program.closed_jaxpr.eqns) for word in _MAY_LIMIT_A_MODE):
         return "both"
 
     def pushes_forward(x: Any, *data: Any) -> Any:

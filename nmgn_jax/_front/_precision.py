@@ -16,13 +16,13 @@ from ._captured import Captured, is_double_array
 class Precision:
     """Keeps float64 NumPy data in float64 while JAX's x64 mode is off, for the length of one call."""
 
-    def __init__(self, data: Any, options: Any, captured: Captured, may_widen: bool = True) -> None:
+    def __init__(self, data: Any, options: Any, captured: Captured, may_widen: bool = True, needs_x64: bool = False) -> None:
         self.widened = False
         if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
             return
         leaves = [leaf.array if isinstance(leaf, Stacked) else leaf for leaf in jax.tree.leaves(data)]
         passes_float64 = any(map(is_double_array, leaves))
-        if not (passes_float64 or captured.has_float64):
+        if not (passes_float64 or captured.has_float64 or needs_x64):
             return
         self.widened = may_widen and not (captured.has_tracer or is_transformed((leaves, options)))
         if passes_float64 and not self.widened:

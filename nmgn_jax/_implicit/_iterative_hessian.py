@@ -15,6 +15,7 @@ from .._linear._cg import CG
 from .._linear._interface import LinearSolver
 from .._linear._matrix_free import is_uneven, matrix_free_model
 from .._linear._residual import LinearMap, Residual
+from .._linear._sparse import SparseSolver
 
 
 class _State(NamedTuple):
@@ -35,11 +36,13 @@ def iterative_hessian_solver(
     movable = jnp.ones(len(x), bool) if free is None else free
     precondition = _preconditioner(solver, residual.with_data(*data), x, movable, scale)
     limit = getattr(solver, "max_iterations", None) or min(max(40 * len(x), 200), 100_000)
-    return lambda product, vector: _conjugate_residuals(product, precondition, jnp.where(movable, vector, 0), limit)
+    # The sparse preconditioner magnifies rounding error in the null space, which sets the floor there.
+    null_gain = float(jnp.finfo(x.dtype).eps) ** (0.55 if isinstance(solver, SparseSolver) else 0.75)
+    return lambda product, vector: _conjugate_residuals(product, precondition, jnp.where(movable, vector, 0), limit, null_gain)
 
 
 def _preconditioner(solver: LinearSolver, residual: Residual, x: Array, movable: Array, scale: Array) -> LinearMap:
-    if hasattr(solver, "gram_inverse"):
+    if isinstance(solver, SparseSolver):
         return solver.gram_inverse(residual, x, movable)
     if isinstance(solver, CG) and (supplied := solver.preconditioner):
         return lambda vector: jnp.where(movable, supplied(vector, x, *residual.data), 0)
@@ -49,7 +52,7 @@ def _preconditioner(solver: LinearSolver, residual: Residual, x: Array, movable:
     return lambda vector: jnp.where(movable, metric * (metric * vector), 0)
 
 
-def _conjugate_residuals(product: LinearMap, precondition: LinearMap, target: Array, limit: int) -> Array:
+def _conjugate_residuals(product: LinearMap, precondition: LinearMap, target: Array, limit: int, null_gain: float) -> Array:
     """The solution, or NaN if it was not reached: a poor derivative must not pass as a good one."""
     epsilon = float(jnp.finfo(target.dtype).eps)
     size = jnp.max(jnp.abs(target))
@@ -63,7 +66,7 @@ def _conjugate_residuals(product: LinearMap, precondition: LinearMap, target: Ar
         gain = ratio(jnp.sqrt(jnp.abs(dot(image, precondition(image)))), remainder_norm)
         largest_gain = jnp.maximum(state.largest_gain, gain)
         # Either nothing remains, or what remains is in the null space.
-        solved = (remainder_norm <= epsilon**0.75 * first_norm) | (gain <= epsilon**0.75 * largest_gain)
+        solved = (remainder_norm <= epsilon**0.75 * first_norm) | (gain <= null_gain * largest_gain)
         energy = dot(direction, image)
         momentum = ratio(energy, state.energy)
         search, search_image = direction + momentum * state.search, image + momentum * state.search_image

@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from .._base._lanes import dot
 from ._interface import Model, Solution, Solve, System
-from ._matrix_free import Products, check_settings, matrix_free_model, solution, subproblem
-from ._residual import Residual
+from ._matrix_free import Products, Subproblem, check_settings, matrix_free_model, solution, subproblem
+from ._residual import LinearMap, Residual
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +64,6 @@ class _State(NamedTuple):
 
 def _solve(settings: CG, residual: Residual, products: Products, x: Array, model: Model, system: System) -> Solution:
     problem = subproblem(products, model, system, settings.tolerance)
-    limit = settings.max_iterations or min(20 * len(x), 10_000)
 
     def precondition(vector: Array) -> Array:
         if settings.preconditioner is None:
@@ -72,6 +71,10 @@ def _solve(settings: CG, residual: Residual, products: Products, x: Array, model
         result = settings.preconditioner(vector, x, *residual.data)
         return result if system.free is None else jnp.where(system.free, result, 0)
 
+    return conjugate_gradients(products, problem, system, precondition, settings.max_iterations or min(20 * len(x), 10_000))
+
+
+def conjugate_gradients(products: Products, problem: Subproblem, system: System, precondition: LinearMap, limit: int) -> Solution:
     def iterate(state: _State) -> _State:
         change = products.forward(state.search)
         length = state.alignment / (dot(change, change) + dot(problem.penalty * state.search, state.search))

@@ -1,0 +1,116 @@
+"""Find the pattern of a Jacobian, once for each set of the data that it depends on."""
+
+import gc
+import hashlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._base._interpreter import equations, interpret
+from .._linear._sparse import Sparse, Structure, sparse_library
+from .._linear._sparse_structure import structure_of
+from ._arrays import is_known, type_of
+from ._parts import Parts
+from ._program import Traced
+
+_PARAMETERS = -1
+_INDEXING = ("gather", "scatter", "dynamic_slice", "dynamic_update_slice")
+
+
+def sparse_structure(solver: Sparse, parts: Parts, traced: Traced) -> Structure:
+    sparse_library("sparsax")
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise ValueError('Under a JAX transform, Sparse() needs jax.config.update("jax_enable_x64", True).')
+    m, n = parts.output_layout.size, parts.layout.size
+    if solver.pattern is not None:
+        given = _coordinates(solver.pattern, m, n)
+        return traced.derived.get(("pattern", _digest(given)), lambda: structure_of(*given, m, n))
+
+    indices, matrices = traced.derived.get("structural data", lambda: _structural_data(parts))
+    if not all(is_known(traced.arrays[index]) for index in indices):
+        raise ValueError(
+            "Sparse() cannot find the Jacobian's pattern, because it depends on index data that are traced. Close "
+            "over the indices as NumPy arrays, or pass linear_solver=nmgn.Sparse(pattern=(rows, columns))."
+        )
+    known = {index: np.asarray(traced.arrays[index], type_of(traced.arrays[index]).dtype) for index in indices}
+    for index in matrices - indices:
+        if is_known(matrix := traced.arrays[index]):
+            known[index] = (np.asarray(matrix) != 0).astype(type_of(matrix).dtype)
+    key = ("detected", parts.has_aux, tuple(known), _digest(list(known.values())))
+    return traced.derived.get(key, lambda: structure_of(*_detect(parts, traced.arrays, known), m, n))
+
+
+def _structural_data(parts: Parts) -> tuple[set[int], set[int]]:
+    """Which data decide what is picked from the parameters, and which are matrices that multiply them."""
+    indices: set[int] = set()
+    matrices: set[int] = set()
+
+    def apply(equation: Any, sources: list[frozenset[int]]) -> list[frozenset[int]]:
+        name, everything = equation.primitive.name, frozenset().union(*sources)
+        if _PARAMETERS in everything:
+            nested = [inner.primitive.name for inner in equations([equation])]
+            if any(inner.startswith(_INDEXING) for inner in nested):
+                for atom, source in zip(equation.invars, sources, strict=True):
+                    if np.issubdtype(atom.aval.dtype, np.integer) and _PARAMETERS not in source:
+                        indices.update(source)
+            if name == "dot_general":
+                matrices.update(direct[id(source)] for source in sources if id(source) in direct)
+        return [frozenset([*everything])] * len(equation.outvars)
+
+    data = [frozenset([index]) for index in range(parts.array_count)]
+    direct = {id(source): index for index, source in enumerate(data)}
+    inputs = [frozenset([_PARAMETERS])] * len(parts.layout.shapes) + data
+    interpret(parts.program.closed_jaxpr, inputs, lambda _: frozenset(), apply)
+    return indices, matrices
+
+
+def _detect(parts: Parts, data: Sequence[Any], known: dict[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    unknown = {index: np.zeros(t.shape, t.dtype) for index, t in enumerate(map(type_of, data)) if index not in known}
+
+    def residual(x: Any, *others: Any) -> Any:
+        arrays = known | dict(zip(unknown, others, strict=True))
+        return parts.plain_residual(x, *(arrays[index] for index in range(len(data))))
+
+    x = np.zeros(parts.layout.size, parts.layout.dtype)
+    try:
+        pattern = _without_collection(lambda: sparse_library("asdex").jacobian_sparsity(residual, x, *unknown.values()))
+    except NotImplementedError as error:
+        raise ValueError(
+            "Sparse() cannot follow an operation in this residual. "
+            "Pass linear_solver=nmgn.Sparse(pattern=(rows, columns)), or use nmgn.CG()."
+        ) from error
+    return pattern.rows, pattern.cols
+
+
+def _without_collection(function: Callable[[], Any]) -> Any:
+    """Detection builds millions of small sets. Scanning them for garbage would triple its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        return function()
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _coordinates(pattern: Any, m: int, n: int) -> tuple[np.ndarray, np.ndarray]:
+    if not all(map(is_known, jax.tree.leaves(pattern))):
+        raise ValueError("Sparse: pattern must not be traced; close over it as NumPy arrays.")
+    if isinstance(pattern, tuple):
+        rows, columns = (np.asarray(part).ravel() for part in pattern) if len(pattern) == 2 else (np.zeros(1),) * 2
+        integers = rows.dtype.kind in "iu" and columns.dtype.kind in "iu" and rows.shape == columns.shape
+        if not integers or np.any((rows < 0) | (rows >= m) | (columns < 0) | (columns >= n)):
+            raise ValueError(f"Sparse: pattern must be a pair of equally long integer arrays, within the shape {(m, n)}.")
+        return rows, columns.astype(np.int64)
+    if np.shape(pattern) != (m, n):
+        raise ValueError(f"Sparse: pattern has the shape {np.shape(pattern)}, but the Jacobian has the shape {(m, n)}.")
+    if hasattr(pattern, "tocoo"):
+        return pattern.tocoo().row, pattern.tocoo().col
+    rows, columns = np.nonzero(np.asarray(pattern))
+    return rows, columns
+
+
+def _digest(arrays: Sequence[np.ndarray]) -> tuple[Any, ...]:
+    return tuple((array.dtype, hashlib.blake2b(array.tobytes()).digest()) for array in arrays)
