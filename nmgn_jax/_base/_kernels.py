@@ -17,6 +17,10 @@ Tree = TypeVar("Tree")
 
 # A kernel with several results is rarely vectorised, so it suits only a handful of elements.
 _LARGEST_GROUPED = 15
+_CPU_TUNINGS = (
+    ("xla_cpu_use_fusion_emitters", False),  # halves the compile time of many small kernels
+    ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),  # its short sums are slow
+)
 
 
 def stored(tree: Tree) -> Tree:
@@ -68,12 +72,15 @@ def count(flags: Array) -> Array:
     return ones if flags.ndim == 0 else sums([ones, flags])[0]
 
 
+def compiler_options() -> dict[str, Any]:
+    """For an outermost `jit` on the CPU: those of the tunings that this XLA knows."""
+    return dict(option for option in _CPU_TUNINGS if _is_known(option)) if jax.default_backend() == "cpu" else {}
+
+
 @functools.cache
-def quick_compilation() -> dict[str, Any] | None:
-    """Options that halve the compile time of many small CPU kernels, if this XLA knows them."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+def _is_known(option: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda x: x, compiler_options=options).lower(np.int32(0)).compile()
+        jax.jit(lambda x: x, compiler_options=dict([option])).lower(np.int32(0)).compile()
     except jax.errors.JaxRuntimeError:
-        return None
-    return options if jax.default_backend() == "cpu" else None
+        return False
+    return True

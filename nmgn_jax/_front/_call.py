@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._base._kernels import quick_compilation
+from .._base._kernels import compiler_options
 from .._iteration._problem import Settings
 from .._linear._cg import CG
 from .._linear._sparse import Sparse, SparseSolver
@@ -68,10 +68,10 @@ class Call:
 
     def compiled(self, key: Hashable, function: Callable[..., Any]) -> Any:
         """`jit(function)`, made once per plan and key. `function` must not refer to this call."""
-        tuned = not self.is_transformed and self.plan.settings.solver.keeps_gram  # only an outermost jit takes options
+        tuned = not self.is_transformed  # only an outermost jit takes options
 
         def make() -> Callable[..., Any]:
-            return jax.jit(functools.partial(function), compiler_options=quick_compilation() if tuned else None)
+            return jax.jit(functools.partial(function), compiler_options=compiler_options() if tuned else None)
 
         return self.remember((key, tuned), make)
 

@@ -5,6 +5,7 @@ from jax import Array, lax
 
 from .._base._lanes import largest, ratio
 from ._method import NMGN
+from ._problem import Problem
 from ._state import Direction, Phase, State
 
 
@@ -17,16 +18,16 @@ def reference_cost(state: State) -> Array:
     return jnp.where(state.phase == int(Phase.BOLD), largest(state.window), state.model.cost)
 
 
-def accepts(method: NMGN, state: State, trial_cost: Array, cost_noise: Array) -> Array:
+def accepts(problem: Problem, state: State, trial_cost: Array) -> Array:
     """f(x + alpha d) <= max(window) - gamma alpha^2 |d|^3. False for NaN."""
-    direction = state.direction
+    method, direction, reference = problem.method, state.direction, reference_cost(state)
     if not method.unit_free:
         gamma = method.gamma * state.first_cost if method.scaled_gamma else method.gamma
-        return trial_cost <= reference_cost(state) - gamma * direction.length**2 * direction.norm**method.power
+        return trial_cost <= reference - gamma * direction.length**2 * direction.norm**method.power
     # Without units: the step relative to the radius, and the decrease relative to the predicted one.
     relative_step = jnp.minimum(ratio(direction.length * direction.norm, state.radius), 1)
     required = method.gamma * relative_step**method.power * predicted_decrease(direction)
-    return trial_cost <= jnp.maximum(reference_cost(state) - required, state.model.cost - required + cost_noise)
+    return trial_cost <= jnp.maximum(reference, state.model.cost + state.noise) - required
 
 
 def shortening(method: NMGN, state: State, trial_cost: Array) -> Array:

@@ -72,6 +72,10 @@ class Problem(NamedTuple):
         return len(self.inputs.x0) > MANY_PARAMETERS
 
     @property
+    def has_radius(self) -> bool:
+        return self.method.unit_free and not self.is_large
+
+    @property
     def follows_damped_path(self) -> bool:
         """Whether a step is shortened by damping it more, and not by scaling it."""
-        return self.method.unit_free and self.settings.solver.keeps_gram
+        return self.has_radius and self.settings.solver.keeps_gram

@@ -40,17 +40,13 @@ def weights(problem: Problem, state: State) -> Array:
 
 
 def first_radius(problem: Problem, state: State) -> Array:
-    method = problem.method
-    if not method.unit_free:
-        return state.radius
-    radius = jnp.full_like(state.radius, method.radius)
-    return jnp.where(state.phase == int(Phase.BOLD), jnp.inf, radius) if problem.is_large else radius
+    return jnp.full_like(state.radius, problem.method.radius if problem.has_radius else jnp.inf)
 
 
 def updated_radius(problem: Problem, state: State, accepted: Array, decrease: Array, noise: Array, factor: Array) -> Array:
     """Shrink after a rejected or poorly predicted step; grow after a well-predicted one."""
     method, direction = problem.method, state.direction
-    if not method.unit_free:
+    if not problem.has_radius:
         return state.radius
     predicted = predicted_decrease(direction)
     length = direction.length * direction.norm
@@ -59,5 +55,4 @@ def updated_radius(problem: Problem, state: State, accepted: Array, decrease: Ar
     linear = jnp.abs(decrease - predicted) + noise <= _LINEAR_TOLERANCE * predicted
     grown = jnp.maximum(state.radius, jnp.where(linear, method.growth**_LINEAR_GROWTHS, method.growth) * length)
     shrink = jnp.where(state.phase == int(Phase.BOLD), method.sigma2, factor)
-    radius = jnp.where(accepted, jnp.where(good, grown, jnp.where(poor, shrink * length, state.radius)), factor * length)
-    return jnp.where(state.phase == int(Phase.BOLD), jnp.inf, radius) if problem.is_large else radius
+    return jnp.where(accepted, jnp.where(good, grown, jnp.where(poor, shrink * length, state.radius)), factor * length)

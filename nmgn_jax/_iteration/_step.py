@@ -27,7 +27,7 @@ def step(problem: Problem, before: State) -> State:
     trial, solve = problem.settings.solver.linearize(problem.residual, trial_x)
 
     finite = _is_finite(problem, trial_x, trial)
-    accepted = running & finite & (before.starting | line_search.accepts(method, before, trial.cost, before.noise))
+    accepted = running & finite & (before.starting | line_search.accepts(problem, before, trial.cost))
     shortening = line_search.shortening(method, before, jnp.where(finite, trial.cost, jnp.nan))
 
     accepted, finite, shortening = stored(together((accepted, finite, shortening)))

@@ -37,6 +37,8 @@ def updated_watch(
     hurried = (state.phase == int(Phase.BOLD)) & (not problem.is_large)
     fell = starting | (cost < jnp.where(hurried, 1 - problem.method.progress, 1 - crawling + 0 * cost) * watch.marked_cost)
     contracted = accepted & step.complete & (step.gain < _CONTRACTION * watch.marked_gain)
+    if problem.is_large:
+        contracted &= cost <= state.best.cost + noise
     promises_nothing = ~(predicted_decrease(state.direction) > noise)
     flipped = jnp.sign(trial.gradient) * jnp.sign(before.model.gradient) < 0
     return Watch(
