@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.extend import core
 
 from ._interpreter import bind, interpret
 
@@ -41,11 +42,12 @@ def _apply(equation: Any, operands: list[_Value]) -> list[_Value]:
     varies = any(operand.varies for operand in operands)
     unbounded = any(operand.unbounded for operand in operands)
     run = functools.partial(bind, equation)
-    slopes = _slopes(equation, operands) if varies else None
+    by_a_number = name == "div" and isinstance(equation.invars[1], core.Literal)
+    slopes = _slopes(equation, operands) if varies and not by_a_number else None
     arrays = [operand.array for operand in operands]
     results = run(*arrays) if slopes is None else [_with_slopes(lambda *a: run(*a)[0], slopes)(*arrays)]
     # A division by a parameter that is zero is a true singularity, not a saturation.
-    overflows = name in _CAN_OVERFLOW and not (name == "div" and operands[1].varies)
+    overflows = name in _CAN_OVERFLOW and not (name == "div" and (operands[1].varies or by_a_number))
     unbounded = overflows or (unbounded and name not in _HAS_FINITE_RESULT)
     return [_Value(result, varies, unbounded) for result in results]
 

@@ -70,7 +70,7 @@ def check_broadcasting(program: Program, parameter_count: int, residual_count: i
         shapes = {atom.aval.shape for atom in variables}
         if equation.primitive.name == "sub" and m > 1 and shapes == {(m, 1), (1, m)} and sum(varies) == 1:
             suspects[equation.outvars[0]] = m
-        elif equation.primitive.name in ("mul", "div", "neg") and sum(varies) == 1 and variables[varies.index(True)] in suspects:
+        elif equation.primitive.name in ("mul", "div", "neg", "custom_jvp_call") and sum(varies) == 1 and variables[varies.index(True)] in suspects:
             suspects[equation.outvars[0]] = m
     for atom in jaxpr.outvars[:residual_count]:
         if isinstance(atom, core.Var) and (m := suspects.get(atom)):

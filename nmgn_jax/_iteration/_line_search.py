@@ -3,10 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base._lanes import largest, ratio
+from .._base._lanes import largest, ratio, some
 from ._method import NMGN
 from ._problem import Problem
 from ._state import Direction, Phase, State
+
+_LEAP = 1e6
 
 
 def predicted_decrease(direction: Direction) -> Array:
@@ -27,7 +29,19 @@ def accepts(problem: Problem, state: State, trial_cost: Array) -> Array:
     # Without units: the step relative to the radius, and the decrease relative to the predicted one.
     relative_step = jnp.minimum(ratio(direction.length * direction.norm, state.radius), 1)
     required = method.gamma * relative_step**method.power * predicted_decrease(direction)
-    return trial_cost <= jnp.maximum(reference, state.model.cost + state.noise) - required
+    decreases = trial_cost <= jnp.maximum(reference, state.model.cost + state.noise) - required
+    return decreases & ~_is_blind_leap(state, trial_cost)
+
+
+def _is_blind_leap(state: State, trial_cost: Array) -> Array:
+    """A first step that dwarfs the start is right if that was merely tiny, but luck on a plateau.
+
+    The model tells them apart: only in the first case does it predict the outcome.
+    """
+    direction, predicted = state.direction, predicted_decrease(state.direction)
+    dwarfs = some((state.x != 0) & (jnp.abs(direction.length * direction.vector) > _LEAP * jnp.abs(state.x)))
+    surprise = jnp.abs(state.model.cost - trial_cost - predicted) > 0.25 * predicted + state.noise
+    return (state.model.cost == state.first_cost) & dwarfs & surprise
 
 
 def shortening(method: NMGN, state: State, trial_cost: Array) -> Array:

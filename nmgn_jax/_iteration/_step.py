@@ -63,8 +63,8 @@ def trial_point(problem: Problem, state: State) -> Array:
 
 def _is_finite(problem: Problem, x: Array, model: Model) -> Array:
     """A slope may be infinite only where it does not matter: at a zero residual, or against a bound."""
-    column_norms = only_free(model.column_norms + model.gradient, free_parameters(x, model.gradient, problem.inputs))
-    return jnp.isfinite(model.cost) & (every(jnp.isfinite(column_norms)) | (model.cost == 0)) & every(jnp.isfinite(x))
+    slopes = only_free(model.column_norms**2 + model.gradient, free_parameters(x, model.gradient, problem.inputs))
+    return jnp.isfinite(model.cost) & (every(jnp.isfinite(slopes)) | (model.cost == 0)) & every(jnp.isfinite(x))
 
 
 def _start_failure(model: Model) -> Array:

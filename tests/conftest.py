@@ -1,0 +1,37 @@
+import os
+
+import jax
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+from benchmarks.problems.data import DATA, MISSING
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+matplotlib.use("Agg")
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=60, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not DATA.is_dir():
+        (pytest.fail if os.environ.get("NMGN_REQUIRE_DATA") else pytest.skip)(MISSING)
+    return DATA
+
+
+@pytest.fixture
+def lenient():
+    """For tests whose own code, or a peer's, relies on JAX's usual promotion."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_code():
+    yield
+    jax.clear_caches()
