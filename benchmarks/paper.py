@@ -18,7 +18,10 @@ def main() -> None:
     for name, printed in printed_tables().items():
         row = [name]
         for variant in VARIANTS:
-            theirs, ours = f"{printed[f'{variant}_ni']}/{printed[f'{variant}_nf']}", "{}/{}".format(*counts(name, variant))
+            theirs, ours = (
+                f"{printed[f'{variant}_ni']}/{printed[f'{variant}_nf']}",
+                "{}/{}".format(*counts(name, variant)),
+            )
             matched += theirs == ours
             exact_matched += theirs == ours and variant in printed["exact"].split()
             row += [theirs, ours if theirs == ours else f"**{ours}**"]

@@ -4,8 +4,8 @@ from ._base._status import Status
 from ._batching._least_squares_batch import least_squares_batch
 from ._fitting._curve_fit import FitError, curve_fit, curve_fit_batch
 from ._fitting._fit import Fit
-from ._front._optax import optimizer
 from ._front._least_squares import least_squares
+from ._front._optax import optimizer
 from ._front._result import Result
 from ._iteration._method import NMGN
 from ._linear._barzilai_borwein import BarzilaiBorwein
@@ -13,4 +13,19 @@ from ._linear._cg import CG
 from ._linear._dense import Dense
 from ._linear._sparse import Sparse
 
-__all__ = ["CG", "NMGN", "BarzilaiBorwein", "Dense", "Fit", "FitError", "Result", "Sparse", "Status", "curve_fit", "curve_fit_batch", "least_squares", "least_squares_batch", "optimizer"]
+__all__ = [
+    "CG",
+    "NMGN",
+    "BarzilaiBorwein",
+    "Dense",
+    "Fit",
+    "FitError",
+    "Result",
+    "Sparse",
+    "Status",
+    "curve_fit",
+    "curve_fit_batch",
+    "least_squares",
+    "least_squares_batch",
+    "optimizer",
+]

@@ -50,7 +50,12 @@ def test_agrees_with_scipy(options):
 def test_kinds_of_input_are_fitted_in_float64_with_x64_off():
     frame = pd.DataFrame({"t": [0, 1, 2, 3], "y": pd.array([1, 3, 2, 5], dtype="Int64")}, index=[7, 5, 3, 1])
     with jax.enable_x64(False):
-        for t, y in [([0, 1, 2, 3], (1, 3, 2, 5)), (np.int32(LINE_T), np.uint8(LINE_Y)), (frame.t, frame.y), (LINE_T, LINE_Y)]:
+        for t, y in [
+            ([0, 1, 2, 3], (1, 3, 2, 5)),
+            (np.int32(LINE_T), np.uint8(LINE_Y)),
+            (frame.t, frame.y),
+            (LINE_T, LINE_Y),
+        ]:
             fit = nmgn.curve_fit(line, t, y)
             assert_allclose(fit.params, [1.1, 1.1], rtol=1e-12)
             assert_allclose(fit.stderr, LINE_ERRORS, rtol=1e-4)
@@ -70,19 +75,29 @@ def test_several_variables_and_named_parameters():
 def test_missing_data():
     t, y, sigma = np.arange(5.0), np.array([1, 3, np.nan, 2, 5]), np.array([1.0, 1, 1, 2, 2])
     omit = {"nan_policy": "omit"}
-    variants = [(t, y, sigma, omit), (t, np.ma.masked_invalid(y), sigma, {}), (t + 0 * y, np.nan_to_num(y), sigma, omit), (t, y, np.diag(sigma**2), omit)]
+    variants = [
+        (t, y, sigma, omit),
+        (t, np.ma.masked_invalid(y), sigma, {}),
+        (t + 0 * y, np.nan_to_num(y), sigma, omit),
+        (t, y, np.diag(sigma**2), omit),
+    ]
     for xdata, ydata, errors, options in variants:
         fit = nmgn.curve_fit(line, xdata, ydata, None, errors, True, **options)
         assert_allclose([fit.params, fit.stderr], [[1.47337, 0.75148], [0.82849, 0.48650]], rtol=1e-4)
         assert fit.dof == 2
-    slopes = jax.jit(jax.grad(lambda *a: nmgn.curve_fit(line, *a[:2], None, a[2], **omit).stderr[1], (0, 1, 2)))(t, y, sigma)
+    slopes = jax.jit(jax.grad(lambda *a: nmgn.curve_fit(line, *a[:2], None, a[2], **omit).stderr[1], (0, 1, 2)))(
+        t, y, sigma
+    )
     assert np.isfinite(slopes).all()
     assert not np.array(slopes)[:, 2].any()
 
 
 @pytest.mark.parametrize(
     ("model", "errors"),
-    [(lambda t, c, s, unused: c + s * t, [*LINE_ERRORS, np.inf]), (lambda t, c, p, q: c + (p + 1e9 * q) * t, [0.97211, np.inf, np.inf])],
+    [
+        (lambda t, c, s, unused: c + s * t, [*LINE_ERRORS, np.inf]),
+        (lambda t, c, p, q: c + (p + 1e9 * q) * t, [0.97211, np.inf, np.inf]),
+    ],
 )
 def test_undetermined_parameters(model, errors):
     fit = nmgn.curve_fit(model, LINE_T, LINE_Y, [1, 1, 1e-9])
@@ -93,7 +108,9 @@ def test_undetermined_parameters(model, errors):
 
 
 def test_errors_do_not_depend_on_units():
-    assert_allclose(nmgn.curve_fit(line, 1e-14 * LINE_T, 1e9 * LINE_Y).stderr, np.multiply(LINE_ERRORS, [1e9, 1e23]), rtol=1e-4)
+    assert_allclose(
+        nmgn.curve_fit(line, 1e-14 * LINE_T, 1e9 * LINE_Y).stderr, np.multiply(LINE_ERRORS, [1e9, 1e23]), rtol=1e-4
+    )
 
 
 def test_fixed_parameter_and_no_degrees_of_freedom():
@@ -113,7 +130,9 @@ def test_failure_raises_outside_a_transform_only():
     )
     assert fits.status.tolist() == [Status.CONVERGED, Status.NONFINITE_START, Status.INVALID]
     assert np.isnan(fits.stderr[1:]).all()
-    assert_allclose(fits.predict(DECAY_T, 0.95)[2][0], nmgn.curve_fit(decay, DECAY_T, NOISY_Y).predict(DECAY_T, 0.95)[2])
+    assert_allclose(
+        fits.predict(DECAY_T, 0.95)[2][0], nmgn.curve_fit(decay, DECAY_T, NOISY_Y).predict(DECAY_T, 0.95)[2]
+    )
 
 
 BAD_CALLS = [
@@ -174,7 +193,9 @@ def test_image_stack_with_mask_and_starts_by_fit():
     rates = np.linspace(0.5, 1.5, 12).reshape(3, 4)
     stack = np.int16(1000 * np.exp(-rates[..., None] * DECAY_T))
     starts, mask = np.stack([stack[..., 0], np.ones((3, 4))], axis=-1), np.arange(12).reshape(3, 4) % 5 != 1
-    fits = nmgn.curve_fit_batch(decay, DECAY_T, stack, starts, np.sqrt(stack + 1.0), mask=mask, bounds=(0, starts * 1.2))
+    fits = nmgn.curve_fit_batch(
+        decay, DECAY_T, stack, starts, np.sqrt(stack + 1.0), mask=mask, bounds=(0, starts * 1.2)
+    )
     assert np.array_equal(fits.success, mask)
     assert np.isnan(fits.params[~mask]).all()
     assert_allclose(fits.params[mask][:, 1], np.minimum(rates, 1.2)[mask], rtol=0.02)

@@ -57,9 +57,15 @@ def test_a_failed_lane_spoils_no_other(solver):
 def test_second_order_in_both_modes(solver, kind):
     @jax.jit
     def solve(q):
-        options = {"plain": {}, "bounded": {"bounds": (0, jnp.array([9, q[1]]))}, "robust": {"loss": "cauchy", "f_scale": q[1] / 5}}
+        options = {
+            "plain": {},
+            "bounded": {"bounds": (0, jnp.array([9, q[1]]))},
+            "robust": {"loss": "cauchy", "f_scale": q[1] / 5},
+        }
         residual = lambda x, y: (decay(x, q[1] * DECAY_T, y), x[0] * q[0])
-        result = nmgn.least_squares(residual, [2, 0.4], (NOISY_Y + q[0],), has_aux=True, linear_solver=solver, **options[kind])
+        result = nmgn.least_squares(
+            residual, [2, 0.4], (NOISY_Y + q[0],), has_aux=True, linear_solver=solver, **options[kind]
+        )
         return jnp.hstack([result.x, result.cost, result.fun[3], result.aux])
 
     check_grads(solve, (np.array([0.1, 0.6]),), order=2, eps=1e-4, atol=1e-4, rtol=1e-4)
@@ -73,7 +79,14 @@ def test_starts_of_fixed_and_free_parameters():
 def test_covariance_and_sigma():
     @jax.jit
     def errors(q):
-        fit = nmgn.curve_fit(lambda t, a, k: a * jnp.exp(-k * t), DECAY_T, NOISY_Y + q[0], sigma=1 + q[1] * DECAY_T, loss="soft_l1", f_scale=0.1)
+        fit = nmgn.curve_fit(
+            lambda t, a, k: a * jnp.exp(-k * t),
+            DECAY_T,
+            NOISY_Y + q[0],
+            sigma=1 + q[1] * DECAY_T,
+            loss="soft_l1",
+            f_scale=0.1,
+        )
         return jnp.hstack([fit.params, 10 * fit.stderr, 100 * fit.covariance[0, 1]])
 
     check_grads(errors, (np.array([0.1, 0.3]),), order=1, eps=1e-5, atol=1e-5, rtol=1e-5)
@@ -114,7 +127,7 @@ def test_an_unconverged_inner_solve_gives_nan():
     assert np.isnan(slope).all()
 
 
-def test_optax_recovers_a_shared_calibration_through_inner_fits():
+def test_optax_recovers_a_shared_calibration_through_inner_fits(lenient):
     rng = np.random.default_rng(0)
     heights, rates = rng.uniform(1, 3, (2, 40, 1))
     signal = heights * np.exp(-rates * DECAY_T)

@@ -125,7 +125,9 @@ def test_losses_agree_with_scipy(loss):
     y = NOISY_Y + 2.0 * (np.arange(21) % 7 == 3)
     result = nmgn.least_squares(decay, [1.5, 1], (DECAY_T, y), loss=loss, f_scale=0.2)
     name, tight = loss if isinstance(loss, str) else "soft_l1", {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15}
-    reference = scipy.optimize.least_squares(lambda x: x[0] * np.exp(-x[1] * DECAY_T) - y, [1.5, 1], loss=name, f_scale=0.2, **tight)
+    reference = scipy.optimize.least_squares(
+        lambda x: x[0] * np.exp(-x[1] * DECAY_T) - y, [1.5, 1], loss=name, f_scale=0.2, **tight
+    )
     assert result.success
     assert_allclose(result.cost, reference.cost, rtol=1e-10)
     assert_allclose(result.fun, reference.fun, atol=1e-6)
@@ -167,7 +169,9 @@ def test_arguments_that_are_not_arrays():
     def residual(x, count, kind):
         return x - getattr(jnp, kind)(jnp.arange(count, dtype=float))
 
-    assert_allclose([nmgn.least_squares(residual, 0.0, args).x for args in [(4, "sum"), (5, "sum"), (5, "max")]], [6, 10, 4])
+    assert_allclose(
+        [nmgn.least_squares(residual, 0.0, args).x for args in [(4, "sum"), (5, "sum"), (5, "max")]], [6, 10, 4]
+    )
 
 
 def test_old_functions_and_their_code_are_released():
@@ -210,8 +214,10 @@ def test_float64_is_kept_with_x64_off():
 
 
 def test_import_is_light_and_the_surface_is_the_contract():
-    output_of(python("""
+    output_of(
+        python("""
         assert not {"matplotlib", "asdex", "sparsax", "optax", "numba"} & set(sys.modules)
         assert not jax.config.jax_enable_x64
         assert sorted(name for name in dir(nmgn) if not name.startswith("_")) == sorted(nmgn.__all__)
-    """))
+    """)
+    )

@@ -11,7 +11,17 @@ import nmgn_jax as nmgn
 from nmgn_jax import Status
 
 from .common import (
-    DECAY_T, DECAY_Y, LINE_T, LINE_Y, counting_compilations, decay, eagerly, in_a_batch, line, under_jit, under_vmap,
+    DECAY_T,
+    DECAY_Y,
+    LINE_T,
+    LINE_Y,
+    counting_compilations,
+    decay,
+    eagerly,
+    in_a_batch,
+    line,
+    under_jit,
+    under_vmap,
 )
 
 WAYS = {"dense": (eagerly, nmgn.Dense()), "dense batch": (in_a_batch, nmgn.Dense()), "CG": (eagerly, nmgn.CG())}
@@ -60,13 +70,15 @@ def test_zero_abscissa_and_saturation(solve):
     t = np.array([0, 0, 0.3, 1, 2, 4, 9])
 
     def curves(x, t):
-        return jnp.concatenate([
-            x[2] + jnp.exp(-((t / x[0]) ** x[1])),
-            x[2] + 1 / (1 + (x[0] / t) ** x[1]),
-            x[2] + 1 / (1 + jnp.exp(x[1] * (jnp.log(t) - jnp.log(x[0])))),
-            x[2] + jnp.sqrt(x[0] * t),
-            x[2] + 1 / (1 + jnp.exp(1000 * x[0] * (t - 0.1))),
-        ])
+        return jnp.concatenate(
+            [
+                x[2] + jnp.exp(-((t / x[0]) ** x[1])),
+                x[2] + 1 / (1 + (x[0] / t) ** x[1]),
+                x[2] + 1 / (1 + jnp.exp(x[1] * (jnp.log(t) - jnp.log(x[0])))),
+                x[2] + jnp.sqrt(x[0] * t),
+                x[2] + 1 / (1 + jnp.exp(1000 * x[0] * (t - 0.1))),
+            ]
+        )
 
     result = solve(lambda x, t, y: curves(x, t) - y, np.array([1.0, 0.8, 0.1]), t, curves(jnp.array([2, 0.5, 0.3]), t))
     assert result.success

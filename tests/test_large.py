@@ -15,7 +15,17 @@ from .common import output_of, python
 SPARSE = nmgn.Sparse()
 
 
-@pytest.mark.parametrize(("name", "solver"), [("intel", nmgn.CG()), ("input_INTEL", SPARSE), ("CSAIL", SPARSE), ("manhattan", SPARSE), (21, SPARSE), (39, SPARSE)])
+@pytest.mark.parametrize(
+    ("name", "solver"),
+    [
+        ("intel", nmgn.CG()),
+        ("input_INTEL", SPARSE),
+        ("CSAIL", SPARSE),
+        ("manhattan", SPARSE),
+        (21, SPARSE),
+        (39, SPARSE),
+    ],
+)
 def test_real_problems(name, solver, data):
     problem = large.bundle(name) if isinstance(name, int) else large.pose_graph(name)
     result = nmgn.least_squares(*problem[:3], linear_solver=solver)
@@ -26,16 +36,22 @@ def test_real_problems(name, solver, data):
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 @pytest.mark.parametrize(
     "call",
-    ["*large.chain(10**6)[:3]", "lambda x, t, y: x[0] * jnp.exp(-x[1] * t) + x[2] + x[3] * t - y, [1, 1, 0, 0], (t := np.linspace(0, 9, 10**7), 2 * np.exp(-0.7 * t))"],
+    [
+        "*large.chain(10**6)[:3]",
+        "lambda x, t, y: x[0] * jnp.exp(-x[1] * t) + x[2] + x[3] * t - y, [1, 1, 0, 0], "
+        "(t := np.linspace(0, 9, 10**7), 2 * np.exp(-0.7 * t))",
+    ],
 )
 def test_huge_problems_fit_in_two_gigabytes(call):
-    output_of(python(f"""
+    output_of(
+        python(f"""
         import pathlib
         from benchmarks.problems import large
         result = nmgn.least_squares({call})
         assert result.success and result.cost < 1e-12 and result.inner_iterations > 0
         assert int(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) < 2e6
-    """))
+    """)
+    )
 
 
 def smooth(x, weights):
@@ -44,16 +60,22 @@ def smooth(x, weights):
 
 def test_preconditioners_save_inner_iterations():
     weights = np.geomspace(1, 30, 600)
-    solvers = [nmgn.CG(), nmgn.CG(preconditioner=lambda v: v / weights**2), nmgn.CG(preconditioner=lambda v, x, w: v / (w + 0.3 * w * x**2) ** 2)]
+    solvers = [
+        nmgn.CG(),
+        nmgn.CG(preconditioner=lambda v: v / weights**2),
+        nmgn.CG(preconditioner=lambda v, x, w: v / (w + 0.3 * w * x**2) ** 2),
+    ]
     plain, *others = (nmgn.least_squares(smooth, np.zeros(600), (weights,), linear_solver=solver) for solver in solvers)
     for result in others:
         assert_allclose(result.x, 1, rtol=1e-9)
-        assert result.inner_iterations < plain.inner_iterations / 5
+        assert 5 * result.inner_iterations < plain.inner_iterations
 
 
 def test_a_solve_that_was_cut_short_is_no_evidence():
     solver = nmgn.CG(max_iterations=1)
-    result = nmgn.least_squares(smooth, np.zeros(600), (np.geomspace(1, 30, 600),), linear_solver=solver, ftol=0.1, xtol=0.1, max_steps=30)
+    result = nmgn.least_squares(
+        smooth, np.zeros(600), (np.geomspace(1, 30, 600),), linear_solver=solver, ftol=0.1, xtol=0.1, max_steps=30
+    )
     assert result.status == nmgn.Status.MAX_STEPS
 
 
@@ -98,7 +120,9 @@ def test_sparse_with_bounds_losses_lanes_and_derivatives():
     def total(measured, solver):
         options = {"bounds": (-0.8, 0.8), "loss": "soft_l1", "linear_solver": solver}
         residual = lambda x, measured: (differences(x, *RING, measured), 0.1 * x)
-        results = jax.vmap(lambda measured: nmgn.least_squares(residual, np.zeros(40), (measured,), **options))(measured)
+        results = jax.vmap(lambda measured: nmgn.least_squares(residual, np.zeros(40), (measured,), **options))(
+            measured
+        )
         return jnp.sum(jnp.where(results.success[:, None], results.x**3, 0))
 
     measured = np.stack([HEIGHTS, HEIGHTS * np.nan])

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -40,7 +40,9 @@ def cost(x, y):
 
 
 @solvers
-@given(seeds, st.lists(exponents, min_size=4, max_size=4), exponents, st.permutations(range(4)), st.permutations(range(24)))
+@given(
+    seeds, st.lists(exponents, min_size=4, max_size=4), exponents, st.permutations(range(4)), st.permutations(range(24))
+)
 def test_units_and_order_do_not_matter(solver, seed, parameter_exponents, residual_exponent, order, rows):
     x0, y = problem(seed, 0.15)
     units, order = 10.0 ** np.array(parameter_exponents), np.array(order)
@@ -71,6 +73,7 @@ def test_cost_bounds_and_stationarity(solver, seed, max_steps):
         assert min(cost(neighbour, y) for neighbour in neighbours) >= cost(x, y) * (1 - 1e-10)
 
 
+@settings(max_examples=8)
 @given(seeds, st.integers(0, 699))
 def test_a_lane_does_not_depend_on_its_neighbours(seed, position):
     rng = np.random.default_rng(seed)

@@ -20,7 +20,11 @@ def linear(x, matrix, target):
 def test_first_step_is_the_pseudoinverse_direction(solver, m, n, rank):
     rng = np.random.default_rng(0)
     for _ in range(5):
-        matrix, target, x0 = rng.normal(size=(m, rank)) @ rng.normal(size=(rank, n)), rng.normal(size=m), rng.normal(size=n)
+        matrix, target, x0 = (
+            rng.normal(size=(m, rank)) @ rng.normal(size=(rank, n)),
+            rng.normal(size=m),
+            rng.normal(size=n),
+        )
         options = {"method": nmgn.NMGN.paper(), "linear_solver": solver, "max_steps": 1}
         result = nmgn.least_squares(linear, x0, (matrix, target), **options)
         assert_allclose(result.x - x0, -np.linalg.pinv(matrix) @ (matrix @ x0 - target), atol=1e-9)
@@ -30,7 +34,9 @@ def test_first_step_is_the_pseudoinverse_direction(solver, m, n, rank):
 def test_default_steps_stay_out_of_the_null_space(solver):
     rng = np.random.default_rng(1)
     matrix, x0 = rng.normal(size=(2, 5)), rng.normal(size=5)
-    result = nmgn.least_squares(lambda x: rosenbrock(matrix @ x), x0, linear_solver=solver, history=True, method=nmgn.NMGN(p=3))
+    result = nmgn.least_squares(
+        lambda x: rosenbrock(matrix @ x), x0, linear_solver=solver, history=True, method=nmgn.NMGN(p=3)
+    )
     assert result.success
     assert result.history.damped.any()
     assert_allclose(np.linalg.pinv(matrix) @ matrix @ (result.x - x0), result.x - x0, atol=1e-9)
@@ -40,10 +46,14 @@ def test_x_scale_sets_the_norm():
     assert_allclose(nmgn.least_squares(lambda x: x[0] + x[1] - 5, [0, 0], x_scale=[1, 2]).x, [1, 4], rtol=1e-9)
 
 
-@pytest.mark.parametrize("method", [nmgn.NMGN.paper(p=4), nmgn.NMGN.paper(p=4, control=False), nmgn.NMGN(p=4, rescue=False)])
+@pytest.mark.parametrize(
+    "method", [nmgn.NMGN.paper(p=4), nmgn.NMGN.paper(p=4, control=False), nmgn.NMGN(p=4, rescue=False)]
+)
 def test_window_and_damping_schedule(method):
     result = nmgn.least_squares(*PROBLEMS["wood"], method=method, history=True)
-    cost, window_max, damped = (np.asarray(getattr(result.history, name))[: result.nit + 1] for name in ("cost", "window_max", "damped"))
+    cost, window_max, damped = (
+        np.asarray(getattr(result.history, name))[: result.nit + 1] for name in ("cost", "window_max", "damped")
+    )
     assert np.any(np.diff(cost) > 0), "the search is nonmonotone"
     assert np.all(np.diff(window_max) <= 0)
     assert_allclose(window_max, [cost[max(0, k - 10) : k + 1].max() for k in range(len(cost))])

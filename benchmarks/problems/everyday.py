@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.numpy import exp, sin
 
@@ -21,27 +19,47 @@ class Family(NamedTuple):
 FAMILIES = {
     "exponential": Family(lambda p, t: p[0] * exp(-p[1] * t) + p[2], np.linspace(0, 5, 40), [1, 0.3, 0.2], [10, 3, 2]),
     "two exponentials": Family(
-        lambda p, t: p[0] * exp(-p[1] * t) + p[2] * exp(-p[3] * t), np.linspace(0, 8, 60), [1, 2, 1, 0.1], [5, 6, 5, 0.6]
+        lambda p, t: p[0] * exp(-p[1] * t) + p[2] * exp(-p[3] * t),
+        np.linspace(0, 8, 60),
+        [1, 2, 1, 0.1],
+        [5, 6, 5, 0.6],
     ),
     "Gaussian peak": Family(
-        lambda p, t: p[0] * exp(-0.5 * ((t - p[1]) / p[2]) ** 2) + p[3], np.linspace(0, 10, 60), [2, 3, 0.6, 0.2], [9, 7, 1.6, 2]
+        lambda p, t: p[0] * exp(-0.5 * ((t - p[1]) / p[2]) ** 2) + p[3],
+        np.linspace(0, 10, 60),
+        [2, 3, 0.6, 0.2],
+        [9, 7, 1.6, 2],
     ),
     "two Lorentzians": Family(
         lambda p, t: p[0] / (1 + ((t - p[1]) / p[2]) ** 2) + p[3] / (1 + ((t - p[4]) / p[5]) ** 2),
-        np.linspace(0, 10, 80), [2, 2, 0.4, 2, 6, 0.4], [6, 4, 1, 6, 8, 1],
+        np.linspace(0, 10, 80),
+        [2, 2, 0.4, 2, 6, 0.4],
+        [6, 4, 1, 6, 8, 1],
     ),
     "logistic": Family(
-        lambda p, t: p[0] / (1 + exp(-p[1] * (t - p[2]))) + p[3], np.linspace(0, 20, 40), [5, 0.4, 6, 1], [50, 1.5, 14, 5]
+        lambda p, t: p[0] / (1 + exp(-p[1] * (t - p[2]))) + p[3],
+        np.linspace(0, 20, 40),
+        [5, 0.4, 6, 1],
+        [50, 1.5, 14, 5],
     ),
     "Hill": Family(
-        lambda p, t: p[0] + p[1] / (1 + (t / p[2]) ** p[3]), np.append(0, np.geomspace(0.01, 100, 29)), [0.2, 2, 0.3, 0.7], [1, 9, 5, 2.5]
+        lambda p, t: p[0] + p[1] / (1 + (t / p[2]) ** p[3]),
+        np.append(0, np.geomspace(0.01, 100, 29)),
+        [0.2, 2, 0.3, 0.7],
+        [1, 9, 5, 2.5],
     ),
     "power law": Family(lambda p, t: p[0] * t ** p[1] + p[2], np.linspace(1, 30, 40), [0.5, 0.4, 1], [5, 2.2, 10]),
     "damped oscillation": Family(
-        lambda p, t: p[0] * exp(-p[1] * t) * sin(p[2] * t + p[3]), np.linspace(0, 6, 80), [1, 0.2, 1.5, 0.3], [5, 0.8, 4, 2]
+        lambda p, t: p[0] * exp(-p[1] * t) * sin(p[2] * t + p[3]),
+        np.linspace(0, 6, 80),
+        [1, 0.2, 1.5, 0.3],
+        [5, 0.8, 4, 2],
     ),
     "rational": Family(
-        lambda p, t: (p[0] + p[1] * t) / (1 + p[2] * t + p[3] * t**2), np.linspace(0, 8, 40), [0.5, 2, 0.2, 0.2], [2, 8, 1, 1]
+        lambda p, t: (p[0] + p[1] * t) / (1 + p[2] * t + p[3] * t**2),
+        np.linspace(0, 8, 40),
+        [0.5, 2, 0.2, 0.2],
+        [2, 8, 1, 1],
     ),
     "saturation": Family(lambda p, t: p[0] * t / (p[1] + t), np.geomspace(1e-6, 1e-3, 12), [1e3, 1e-5], [1e5, 2e-4]),
 }
@@ -76,15 +94,3 @@ def coordinate_gains(work: Workload, x: Any) -> np.ndarray:
                 lowest, previous = np.where(falling, np.minimum(lowest, trial), lowest), trial
     with np.errstate(invalid="ignore"):
         return np.nan_to_num(1 - lowest / costs, nan=1.0)
-
-
-def gradient_cosines(work: Workload, x: Any) -> np.ndarray:
-    """For each fit, the largest cosine between the residual and a column of the Jacobian, in float64."""
-
-    def cosine(x: Any, y: Any) -> Any:
-        arguments = (x, work.t.astype(np.float64), y)
-        value, jacobian = work.residual(*arguments), jax.jacfwd(work.residual)(*arguments)
-        lengths = jnp.linalg.norm(jacobian, axis=0) * jnp.linalg.norm(value)
-        return jnp.max(jnp.where(lengths > 0, jnp.abs(value @ jacobian) / lengths, 0))
-
-    return np.asarray(jax.vmap(cosine)(np.asarray(x, np.float64), work.y.astype(np.float64)))

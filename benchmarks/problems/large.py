@@ -61,12 +61,19 @@ def pose_errors(poses: Any, first: Any, second: Any, measured: Any, root_informa
 
 
 def pose_graph(name: str) -> Problem:
-    rows = [line.split() for line in lzma.decompress((DATA / "posegraph" / f"{name}.g2o.xz").read_bytes()).decode().splitlines()]
-    vertices, edges = (np.array([row[1:] for row in rows if row[:1] == [kind]], float) for kind in ("VERTEX_SE2", "EDGE_SE2"))
+    rows = [
+        line.split()
+        for line in lzma.decompress((DATA / "posegraph" / f"{name}.g2o.xz").read_bytes()).decode().splitlines()
+    ]
+    vertices, edges = (
+        np.array([row[1:] for row in rows if row[:1] == [kind]], float) for kind in ("VERTEX_SE2", "EDGE_SE2")
+    )
     (first, second), measured = edges[:, :2].T.astype(np.int32), edges[:, 2:5]
     information = edges[:, 5:][:, [[0, 1, 2], [1, 3, 4], [2, 4, 5]]]
     poses = vertices[np.argsort(vertices[:, 0]), 1:] if len(vertices) else _odometry(first, second, measured)
-    return Problem(pose_errors, poses, (first, second, measured, np.linalg.cholesky(information)), CHI_SQUARES[name] / 2)
+    return Problem(
+        pose_errors, poses, (first, second, measured, np.linalg.cholesky(information)), CHI_SQUARES[name] / 2
+    )
 
 
 def _odometry(first: np.ndarray, second: np.ndarray, measured: np.ndarray) -> np.ndarray:

@@ -51,7 +51,9 @@ def together(tree: Tree, known: Any = None) -> Tree:
         if len(indices) > 1:
             neutral = [np.asarray(-0.0).astype(leaves[i].dtype) for i in indices]
             widths = [(0, 1, 0)] + [(0, 0, 0)] * len(shape)
-            padded = [lax.pad(lax.expand_dims(leaves[i], [0]), zero, widths) for i, zero in zip(indices, neutral, strict=True)]
+            padded = [
+                lax.pad(lax.expand_dims(leaves[i], [0]), zero, widths) for i, zero in zip(indices, neutral, strict=True)
+            ]
             for index, value in zip(indices, lax.reduce(padded, neutral, _add_each, [0]), strict=True):
                 leaves[index] = value
     return jax.tree.unflatten(structure, leaves)

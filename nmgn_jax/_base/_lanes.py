@@ -111,4 +111,18 @@ def lane_arithmetic(function: Callable[..., Tree]) -> Callable[..., Tree]:
 
 def matmul(left: Array, right: Array) -> Array:
     """A matrix product that accelerators may not round to fewer bits."""
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+    return jnp.matmul(
+        left, right, precision=lax.Precision.HIGHEST, out_sharding=_replicated(left) or _replicated(right)
+    )
+
+
+def gathered(array: Array) -> Array:
+    """The whole array on every device, for a factorisation."""
+    sharding = _replicated(array)
+    return array if sharding is None else jax.sharding.reshard(array, sharding)
+
+
+def _replicated(array: Array) -> jax.NamedSharding | None:
+    """On a mesh with explicit axes, JAX wants to be told where the result of a sharded sum goes."""
+    sharding = jax.typeof(array).sharding
+    return jax.NamedSharding(sharding.mesh, jax.P()) if any(sharding.spec) else None

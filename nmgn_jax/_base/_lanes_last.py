@@ -17,7 +17,25 @@ from jax import Array
 from ._interpreter import bind, interpret
 from ._kernels import stored
 
-_BROADCASTING = {"add", "sub", "mul", "div", "pow", "max", "min", "atan2", "select_n", "eq", "ne", "lt", "le", "gt", "ge", "and", "or"}
+_BROADCASTING = {
+    "add",
+    "sub",
+    "mul",
+    "div",
+    "pow",
+    "max",
+    "min",
+    "atan2",
+    "select_n",
+    "eq",
+    "ne",
+    "lt",
+    "le",
+    "gt",
+    "ge",
+    "and",
+    "or",
+}
 _TRANSCENDENTAL = {"exp", "expm1", "log", "log1p", "tanh", "logistic", "erf", "sqrt", "rsqrt"}
 _KEEPS_ZERO = {"div", "neg", "broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "reduce_sum"}
 

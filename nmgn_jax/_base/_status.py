@@ -53,8 +53,8 @@ MESSAGES = {
         "Try a start a little away from this point."
     ),
     Status.INVALID: (
-        "An input is invalid, so nothing was fitted. Check for crossed or NaN bounds, a negative tolerance or "
-        "max_steps, an x_scale, f_scale or sigma that is not positive, and a fit that was masked out."
+        "Not fitted: masked out, or an input is invalid. Check for crossed or NaN bounds, a negative "
+        "tolerance or max_steps, and an x_scale, f_scale or sigma that is not positive."
     ),
     Status.STOPPED: "Stopped by the callback. To go on, try again with this result's x as the start.",
 }

@@ -14,12 +14,15 @@ Mapped = Sequence[tuple[bool, ...]]
 OnGrid = Callable[[Sequence[Array], tuple[int, ...], Mapped], Any]
 
 
-def with_grid_rule(single: Callable[..., Any], on_grid: OnGrid) -> Callable[..., Any]:
+def with_grid_rule(single: Callable[..., Any], on_grid: OnGrid | None) -> Callable[..., Any]:
     """`single(*leaves)`, but under `vmap` one call of `on_grid(leaves, shape, mapped)`.
 
     `shape` has one entry per `vmap`, outermost first. `mapped` says, for each leaf, which of these
-    axes lead its own. Every result of `on_grid` has all of them.
+    axes lead its own. Every result of `on_grid` has all of them. None is plain `vmap`.
     """
+
+    def plain(leaves: Sequence[Array], shape: tuple[int, ...], mapped: Mapped) -> Any:
+        return _nested_vmap(single, shape, mapped)(*leaves)
 
     def at_depth(shape: tuple[int, ...], mapped: Mapped | None) -> Callable[..., Any]:
         @jax.custom_batching.custom_vmap
@@ -27,8 +30,8 @@ def with_grid_rule(single: Callable[..., Any], on_grid: OnGrid) -> Callable[...,
             if mapped is None:
                 return single(*leaves)
             if math.prod(shape) == 0:
-                return _nested_vmap(single, shape, mapped)(*leaves)
-            return _on_each_device(on_grid, leaves, shape, mapped)
+                return plain(leaves, shape, mapped)
+            return _on_each_device(on_grid or plain, leaves, shape, mapped)
 
         @function.def_vmap
         def rule(size: int, in_batched: Sequence[bool], *leaves: Array) -> tuple[Any, Any]:

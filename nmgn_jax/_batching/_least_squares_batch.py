@@ -67,10 +67,12 @@ def _stack(inputs: tuple[Any, ...], in_axes: Any) -> tuple[list[Any], int]:
 
     def stack_leaf(leaf: Any, axis: int, name: str) -> Stacked:
         if not is_array(leaf) or not -leaf.ndim <= axis < leaf.ndim:
-            raise ValueError(f"in_axes asks for axis {axis} of {name}, of shape {np.shape(leaf)}. Use None for what is shared.")
+            raise ValueError(
+                f"in_axes asks for axis {axis} of {name}, of shape {np.shape(leaf)}. Use None for what is shared."
+            )
         sizes.setdefault(leaf.shape[axis], name)
-        order = np.moveaxis(np.empty(range(leaf.ndim)), axis, 0).shape
-        return Stacked(leaf if axis % leaf.ndim == 0 else leaf.transpose(order))
+        first = axis % leaf.ndim
+        return Stacked(leaf.transpose(first, *range(first), *range(first + 1, leaf.ndim)) if first else leaf)
 
     def stack(axis: Any, tree: Any, name: str) -> Any:
         if axis is None:
@@ -82,11 +84,12 @@ def _stack(inputs: tuple[Any, ...], in_axes: Any) -> tuple[list[Any], int]:
     stacked = []
     for index, (axes, tree) in enumerate(zip(in_axes, inputs, strict=True)):
         name = f"args[{index - 1}]" if index else "x0"
+        structure: Any
+        leaves, structure = jax.tree.flatten(axes, is_leaf=lambda axis: axis is None)
         try:
-            parts = jax.tree.structure(axes, is_leaf=lambda axis: axis is None).flatten_up_to(tree)
+            parts = structure.flatten_up_to(tree)
         except ValueError as error:
             raise ValueError(f"in_axes does not match the structure of {name}: {error}") from None
-        leaves, structure = jax.tree.flatten(axes, is_leaf=lambda axis: axis is None)
         stacked.append(structure.unflatten(stack(axis, part, name) for axis, part in zip(leaves, parts, strict=True)))
     if len(sizes) != 1:
         found = ", ".join(f"{size} in {name}" for size, name in sizes.items()) or "none"

@@ -13,6 +13,7 @@ import numpy as np
 from .._base._status import RUNNING
 from .._front._arrays import Stacked, type_of
 from .._front._call import Call
+from .._front._inspection import calls_lapack
 from .._front._plan import Arrays
 from .._linear._grid import lane_count
 from ._progress import progress_bar
@@ -48,7 +49,7 @@ def _rows(arrays: Arrays, pick: Callable[[Any], Any]) -> Arrays:
 def _in_chunks(
     call: Call, key: Hashable, function: Callable[[Arrays], Any], arrays: Arrays, count: int, progress: bool | None
 ) -> Any:
-    size, threads = _chunk_size(call), _thread_count()
+    size, threads = _chunk_size(call), _thread_count(call)
     valid = np.broadcast_to(True, (count,)) if arrays.numbers.valid is None else arrays.numbers.valid.array
     arrays = arrays._replace(numbers=arrays.numbers._replace(valid=Stacked(valid), last_trips=np.int32(0)))
     on_disk = any(isinstance(getattr(leaf, "array", None), np.memmap) for leaf in jax.tree.leaves(arrays))
@@ -59,7 +60,11 @@ def _in_chunks(
         return picked._replace(numbers=picked.numbers._replace(last_trips=np.int32(last_trips)))
 
     example = chunk(slice(0), 0)
-    signature = (key, jax.tree.structure(example), *((type_of(a), isinstance(b, Stacked)) for a, b in zip(*map(jax.tree.leaves, (example, arrays)), strict=True)))
+    signature = (
+        key,
+        jax.tree.structure(example),
+        *((type_of(a), isinstance(b, Stacked)) for a, b in zip(*map(jax.tree.leaves, (example, arrays)), strict=True)),
+    )
     solve = call.remember(signature, lambda: _mapped(call, key, function, arrays).lower(example).compile())
     results = jax.tree.map(lambda info: allocate((count, *info.shape[1:]), info.dtype, on_disk), solve.out_info)
     status = (results[0] if isinstance(results, tuple) else results).status
@@ -123,7 +128,11 @@ def _chunk_size(call: Call) -> int:
     return lanes * _POOLS_PER_CHUNK if pooled else min(lanes, 128)
 
 
-def _thread_count() -> int:
+def _thread_count(call: Call) -> int:
     if jax.default_backend() != "cpu":
         return 2  # one copies while the other computes
+    settings = call.plan.settings
+    # Batched LAPACK calls spread over the cores by themselves, and several at once can deadlock XLA's pool.
+    if (settings.solver.keeps_gram and not settings.is_pooled) or calls_lapack(call.program):
+        return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -17,7 +17,9 @@ def has_masked_entries(*values: Any) -> bool:
 def numeric(value: Any, name: str) -> Any:
     """An array in which masked and missing entries are NaN."""
     if np.ma.is_masked(value):
-        return np.ma.filled(value.astype(np.result_type(value.dtype, np.float32 if value.dtype.kind in "fc" else float)), np.nan)
+        return np.ma.filled(
+            value.astype(np.result_type(value.dtype, np.float32 if value.dtype.kind in "fc" else float)), np.nan
+        )
     if hasattr(value, "to_numpy") and not isinstance(getattr(value, "dtype", np.dtype(float)), np.dtype):
         value = value.to_numpy(dtype=float, na_value=np.nan)  # pandas' nullable types
     array = as_array(value, name)

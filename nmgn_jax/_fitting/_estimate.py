@@ -43,7 +43,9 @@ class Estimator:
             valid &= arrays.numbers.valid
         observations = jnp.sum(used, dtype=jnp.int32) * (self.plan.residual.size // y.size)
 
-        result, (cost, gram) = self.plan.solve(arrays._replace(numbers=arrays.numbers._replace(valid=valid)), self._observe)
+        result, (cost, gram) = self.plan.solve(
+            arrays._replace(numbers=arrays.numbers._replace(valid=valid)), self._observe
+        )
         dof = observations - gram.rank
         # Failed lanes are set aside before any arithmetic, so that their NaN cannot enter a derivative.
         inverse, cost = (jnp.where(result.success, value, 0) for value in (gram.inverse, cost))

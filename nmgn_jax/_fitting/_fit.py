@@ -20,11 +20,6 @@ class Observations(NamedTuple):
     sigma: Array | None
 
 
-def _static() -> Any:
-    return dataclasses.field(metadata={"static": True})
-
-
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit:
     """A fitted curve: a pytree of arrays that unpacks as `popt, pcov`.
@@ -48,12 +43,12 @@ class Fit:
     rank: Array
     dof: Array
     result: Result
-    names: tuple[str, ...] = _static()
-    _model: Callable[..., Any] = _static()
-    _absolute_sigma: bool = _static()
-    _observations: Observations = dataclasses.field()
-    _finite_covariance: Array = dataclasses.field()
-    _null: Array = dataclasses.field()
+    names: tuple[str, ...]
+    _model: Callable[..., Any]
+    _absolute_sigma: bool
+    _observations: Observations
+    _finite_covariance: Array
+    _null: Array
 
     @property
     def success(self) -> Array:
@@ -119,3 +114,7 @@ class Fit:
 
     def _repr_html_(self) -> str | None:
         return self.report().html if self.result._is_on_host() else None
+
+
+_STATIC = ["names", "_model", "_absolute_sigma"]
+jax.tree_util.register_dataclass(Fit, [name for name in Fit.__dataclass_fields__ if name not in _STATIC], _STATIC)

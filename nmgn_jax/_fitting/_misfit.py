@@ -25,7 +25,9 @@ class Misfit:
     omits: bool
     correlated: bool
 
-    def __call__(self, params: Any, constants: tuple[Array, ...], x: tuple[Array, ...], y: Array, sigma: Array) -> Array:
+    def __call__(
+        self, params: Any, constants: tuple[Array, ...], x: tuple[Array, ...], y: Array, sigma: Array
+    ) -> Array:
         y, sigma = as_float(y, self.dtype), as_float(sigma, self.dtype)
         if self.omits:
             # Omitted points get harmless stand-ins, so that no NaN reaches a derivative.

@@ -41,11 +41,14 @@ def start(model: Callable[..., Any], p0: Any, bounds: Any, dtype: np.dtype[Any],
 def parameter_names(model: Callable[..., Any], params: Any) -> tuple[str, ...]:
     """One name for each row of the covariance."""
     if isinstance(params, dict):
-        groups = [[name + (str(list(index)) if index else "") for index in np.ndindex(shape_of(v))] for name, v in params.items()]
+        groups = [
+            [name + (str(list(index)) if index else "") for index in np.ndindex(shape_of(v))]
+            for name, v in params.items()
+        ]
     else:
         given = _positional_names(model)
         groups = [[given[i] if i < len(given) else f"p{i}" for i in range(shape_of(params)[0])]]
-    names = []
+    names: list[str] = []
     for group, values in zip(groups, jax.tree.leaves(params), strict=True):
         is_complex = np.issubdtype(values.dtype, np.complexfloating)
         names += [f"{name}.{part}" for part in ("real", "imag") for name in group] if is_complex else group

@@ -31,9 +31,13 @@ def plot_fit(fit: Any, ax: Any, confidence: float) -> Any:
     parts = [(np.real, "real "), (np.imag, "imaginary ")] if np.iscomplexobj(y) else [(np.real, "")]
     for (part, label), (dots, line) in zip(parts, [("C0", "C3"), ("C2", "C1")], strict=False):
         curve, lower, upper = map(part, band)
-        ax.errorbar(positions, part(y), sigma, fmt="o", color=dots, markersize=3.5, elinewidth=0.8, label=label + "data")
+        ax.errorbar(
+            positions, part(y), sigma, fmt="o", color=dots, markersize=3.5, elinewidth=0.8, label=label + "data"
+        )
         ax.plot(grid, curve, color=line, zorder=3, label=label + "fit")
-        ax.fill_between(grid, lower, upper, color=line, alpha=0.25, linewidth=0, label=f"{100 * confidence:g}% confidence")
+        ax.fill_between(
+            grid, lower, upper, color=line, alpha=0.25, linewidth=0, label=f"{100 * confidence:g}% confidence"
+        )
         below.plot(positions, part(y - fitted) / (1 if sigma is None else sigma), "o", color=dots, markersize=3.5)
     below.axhline(0, color="0.4", linewidth=0.8)
     ax.set(ylabel="y")
@@ -42,7 +46,9 @@ def plot_fit(fit: Any, ax: Any, confidence: float) -> Any:
     return ax.figure
 
 
-def _curve(fit: Any, x: Any, positions: np.ndarray, has_abscissa: bool, confidence: float) -> tuple[np.ndarray, list[Any]]:
+def _curve(
+    fit: Any, x: Any, positions: np.ndarray, has_abscissa: bool, confidence: float
+) -> tuple[np.ndarray, list[Any]]:
     """A fine grid if there is one variable and the model takes any number of points; else the data's own."""
 
     def on(grid: np.ndarray, values: Any) -> list[Any]:
@@ -51,7 +57,9 @@ def _curve(fit: Any, x: Any, positions: np.ndarray, has_abscissa: bool, confiden
     if has_abscissa:
         # The quantiles make the grid fine wherever the data are, as on a logarithmic axis.
         shares = np.linspace(0, 1, _CURVE_POINTS)
-        grid = np.union1d(np.nanquantile(positions, shares), np.linspace(np.nanmin(positions), np.nanmax(positions), _CURVE_POINTS))
+        grid = np.union1d(
+            np.nanquantile(positions, shares), np.linspace(np.nanmin(positions), np.nanmax(positions), _CURVE_POINTS)
+        )
         try:
             return grid, on(grid, grid)
         except (TypeError, ValueError):

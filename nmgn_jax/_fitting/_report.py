@@ -62,7 +62,9 @@ def _contents(fit: Any) -> tuple[str, list[Table], list[str]]:
     pairs = {(i, j): covariance[i, j] / errors[i] / errors[j] for i, j in itertools.combinations(usable, 2)}
     strongest = sorted(pairs.items(), key=lambda item: -abs(item[1]))[:_MOST_CORRELATIONS]
     correlations = [[f"{fit.names[i]}, {fit.names[j]}", f"{value:+.3f}"] for (i, j), value in strongest]
-    if strong := [row[0] for row, (_, value) in zip(correlations, strongest, strict=True) if abs(value) > _STRONG_CORRELATION]:
+    if strong := [
+        row[0] for row, (_, value) in zip(correlations, strongest, strict=True) if abs(value) > _STRONG_CORRELATION
+    ]:
         warnings.append(f"Strongly correlated, so poorly determined one by one: {'; '.join(strong)}.")
     return heading, [parameters] + ([[["pair", "correlation"], *correlations]] if correlations else []), warnings
 
@@ -98,4 +100,5 @@ def _as_html(table: Table) -> str:
     def row(cells: list[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    return f"<table><thead>{row(table[0], 'th')}</thead><tbody>{''.join(row(cells, 'td') for cells in table[1:])}</tbody></table>"
+    body = "".join(row(cells, "td") for cells in table[1:])
+    return f"<table><thead>{row(table[0], 'th')}</thead><tbody>{body}</tbody></table>"

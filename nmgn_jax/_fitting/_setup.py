@@ -30,8 +30,17 @@ from ._parameters import call_model, parameter_names, start
 
 class Setup:
     def __init__(
-        self, model: Callable[..., Any], xdata: Any, ydata: Any, p0: Any, sigma: Any, absolute_sigma: bool,
-        nan_policy: str | None, maxfev: int | None, keywords: dict[str, Any], batched: bool = False,
+        self,
+        model: Callable[..., Any],
+        xdata: Any,
+        ydata: Any,
+        p0: Any,
+        sigma: Any,
+        absolute_sigma: bool,
+        nan_policy: str | None,
+        maxfev: int | None,
+        keywords: dict[str, Any],
+        batched: bool = False,
     ) -> None:
         if not callable(model):
             raise TypeError(f"model must be callable, got {type(model).__name__}.")
@@ -60,7 +69,9 @@ class Setup:
             self.sigma, weights, correlated = self._weights(sigma, dtype, omits)
             self._prepare(dtype, captured, weights, omits, correlated, options)
 
-    def _prepare(self, dtype: Any, captured: Captured, weights: Any, omits: bool, correlated: bool, options: Options) -> None:
+    def _prepare(
+        self, dtype: Any, captured: Captured, weights: Any, omits: bool, correlated: bool, options: Options
+    ) -> None:
         layout, x_leaves = Layout.of(self.params, dtype), tuple(jax.tree.leaves(self.x))
         largest = layout.size * max(layout.size, math.prod(self.point_shape)) * dtype.itemsize
         refuse_if_too_large("the covariance", largest, "Use least_squares, which needs none.")
@@ -72,7 +83,10 @@ class Setup:
         batch = () if self.batch is None else (math.prod(self.batch),)
         y = self.y if self.batch is None else Stacked(self._flat(self.y))
         if self.batch is not None:
-            per_fit = {name: jax.tree.map(self._flat_if_per_fit, getattr(options, name)) for name in ("bounds", "fixed", "f_scale", "x_scale")}
+            per_fit = {
+                name: jax.tree.map(self._flat_if_per_fit, getattr(options, name))
+                for name in ("bounds", "fixed", "f_scale", "x_scale")
+            }
             options = dataclasses.replace(options, **per_fit)
         self.call = Call(misfit, self.params, (constants, x_leaves, y, weights), options, batch, dtype)
         self.estimator = Estimator(self.call.plan, misfit, len(x_leaves), self.absolute_sigma)
@@ -89,8 +103,12 @@ class Setup:
             if mask is not None:
                 mask = numeric(mask, "mask")
                 if mask.shape != batch:
-                    raise ValueError(f"mask must have the shape {batch} of ydata without its last axis, got {mask.shape}.")
-                call.arrays = call.arrays._replace(numbers=call.arrays.numbers._replace(valid=Stacked(self._flat(mask) != 0)))
+                    raise ValueError(
+                        f"mask must have the shape {batch} of ydata without its last axis, got {mask.shape}."
+                    )
+                call.arrays = call.arrays._replace(
+                    numbers=call.arrays.numbers._replace(valid=Stacked(self._flat(mask) != 0))
+                )
                 call.is_transformed |= not is_known(mask)
             rows = run_batch(call, self.estimator, self.estimator, math.prod(batch), progress)
             result, errors = jax.tree.map(lambda array: array.reshape((*batch, *array.shape[1:])), rows)
@@ -101,9 +119,18 @@ class Setup:
 
     def _fit(self, result: Result, errors: Errors, observations: Observations) -> Fit:
         fit = Fit(
-            result.x, errors.covariance, errors.stderr, errors.rank, errors.dof, result,
-            parameter_names(self.model, self.params), self.model, self.absolute_sigma, observations,
-            errors.finite_covariance, errors.null,
+            result.x,
+            errors.covariance,
+            errors.stderr,
+            errors.rank,
+            errors.dof,
+            result,
+            parameter_names(self.model, self.params),
+            self.model,
+            self.absolute_sigma,
+            observations,
+            errors.finite_covariance,
+            errors.null,
         )
         return self.precision.deliver(fit)
 
@@ -117,16 +144,23 @@ class Setup:
         sigma = as_float(sigma, dtype)
         if sigma.shape == self.point_shape or sigma.size == 1:
             sigma = sigma if sigma.shape == self.point_shape else sigma.reshape(())
-            if is_known(sigma) and np.any(sigma <= 0 if omits else ~(np.asarray(sigma) > 0)):
-                if not (omits and is_known(self.y)) or np.any((np.asarray(sigma) <= 0) & ~np.isnan(self.y)):
+            if is_known(sigma) and (is_known(self.y) or not omits):
+                bad = ~(np.asarray(sigma) > 0)
+                if bad.any() and (not omits or np.any(np.broadcast_to(bad, self.y.shape) & ~np.isnan(self.y))):
                     raise ValueError("sigma must be positive, but it has entries that are zero, negative or NaN.")
             return _repeated(sigma, self.point_shape), sigma, False
         if sigma.shape != (m, m):
-            raise ValueError(f"sigma must be a scalar, or have the shape {self.point_shape} or {(m, m)}; got {sigma.shape}.")
+            raise ValueError(
+                f"sigma must be a scalar, or have the shape {self.point_shape} or {(m, m)}; got {sigma.shape}."
+            )
         if omits and self.batch is not None:
-            raise ValueError("A covariance matrix as sigma cannot be shared by fits that omit points. Use jax.vmap(curve_fit).")
+            raise ValueError(
+                "A covariance matrix as sigma cannot be shared by fits that omit points. Use jax.vmap(curve_fit)."
+            )
         matrix = whitening(jnp.asarray(sigma), used_points(tuple(jax.tree.leaves(self.x)), self.y) if omits else None)
-        if is_known(matrix) and not (np.isfinite(matrix).all() and np.allclose(sigma, sigma.T, atol=1e-6 * np.nanmax(sigma), equal_nan=True)):
+        if is_known(matrix) and not (
+            np.isfinite(matrix).all() and np.allclose(sigma, sigma.T, atol=1e-6 * np.nanmax(sigma), equal_nan=True)
+        ):
             raise ValueError("sigma is a matrix, so it must be symmetric and positive definite.")
         return (sigma.diagonal() ** 0.5).reshape(self.point_shape), matrix, True
 
@@ -155,7 +189,9 @@ def _check_output(output: Any, shape: tuple[int, ...]) -> None:
     if not isinstance(output, jax.ShapeDtypeStruct):
         raise TypeError(f"model must return one array, got {type(output).__name__}. Join the parts with jnp.stack.")
     if shape_of(output) not in ((), shape):
-        raise ValueError(f"model returned the shape {output.shape} for xdata, but the points of ydata have the shape {shape}.")
+        raise ValueError(
+            f"model returned the shape {output.shape} for xdata, but the points of ydata have the shape {shape}."
+        )
 
 
 def _repeated(array: Any, shape: tuple[int, ...]) -> Any:

@@ -45,7 +45,9 @@ def shape_of(value: Any) -> tuple[int, ...]:
 
 def type_of(value: Any) -> jax.ShapeDtypeStruct:
     if isinstance(value, jax.Array):
-        return jax.ShapeDtypeStruct(value.shape, value.dtype, weak_type=value.weak_type)
+        kind = jax.typeof(value)
+        explicit = kind.sharding if any(kind.sharding.spec) else None
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type, sharding=explicit)
     if is_array(value):
         return jax.ShapeDtypeStruct(value.shape, jax.dtypes.canonicalize_dtype(value.dtype.newbyteorder("=")))
     return jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(type(value)), weak_type=True)
@@ -70,6 +72,15 @@ def as_array(value: Any, name: str) -> Any:
     if not is_array(array):
         raise TypeError(f"{name} must hold numbers, got {type(value).__name__}.")
     return array
+
+
+def refuse_checked_shard_map(values: Any) -> None:
+    for kind in (jax.typeof(leaf) for leaf in jax.tree.leaves(values) if isinstance(leaf, jax.core.Tracer)):
+        if kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma:
+            raise ValueError(
+                "Inside jax.shard_map, a solve needs shard_map(..., check_vma=False). "
+                "Or leave shard_map out: vmap keeps sharded inputs sharded."
+            )
 
 
 def is_transformed(values: Any) -> bool:

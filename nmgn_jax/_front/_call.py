@@ -13,7 +13,7 @@ from .._base._kernels import compiler_options
 from .._iteration._problem import Settings
 from .._linear._cg import CG
 from .._linear._sparse import Sparse, SparseSolver
-from ._arrays import as_array, is_array, is_transformed
+from ._arrays import as_array, is_array, is_transformed, refuse_checked_shard_map
 from ._callback import host_callback, lent
 from ._captured import Captured
 from ._inspection import explaining_numpy_errors
@@ -30,7 +30,9 @@ from ._sparsity import sparse_structure
 class Call:
     """A checked call of a solve. In a batch, what differs by lane is `Stacked`."""
 
-    def __init__(self, residual: Any, x0: Any, args: Any, options: Options, batch: tuple[int, ...] = (), dtype: Any = None) -> None:
+    def __init__(
+        self, residual: Any, x0: Any, args: Any, options: Options, batch: tuple[int, ...] = (), dtype: Any = None
+    ) -> None:
         """A `dtype` overrides the choice of precision."""
         if not callable(residual):
             raise TypeError(f"residual must be callable, got {type(residual).__name__}.")
@@ -40,7 +42,13 @@ class Call:
         # A list of Python numbers states no precision, though NumPy would give it float64.
         stated = [as_array(leaf, "x0") for leaf in jax.tree.leaves(x0)]
         captured = Captured(residual)
-        self.precision = Precision((stated, args), options.traceable, captured, may_widen=dtype is None, needs_x64=isinstance(options.linear_solver, Sparse))
+        self.precision = Precision(
+            (stated, args),
+            options.traceable,
+            captured,
+            may_widen=dtype is None,
+            needs_x64=isinstance(options.linear_solver, Sparse),
+        )
         with self.precision.scope():
             layout = Layout.of(start, dtype or real_dtype(stated, jax.tree.leaves(args)))
             if layout.size == 0:
@@ -49,7 +57,10 @@ class Call:
             traced, parts = _trace_residual(residual, layout, args, options.has_aux, captured, dtype is None)
             parts, data, solver = _complete(parts, traced, args, options)
             self.arrays = Arrays(jax.tree.leaves(start), numbers, data)
+            self.program = traced.program
             self.is_transformed = is_transformed(self.arrays)
+            if self.is_transformed:
+                refuse_checked_shard_map(self.arrays)
             self._choose_plan(traced.derived, parts, solver, options)
 
     def _choose_plan(self, cache: Recent, parts: Parts, solver: Any, options: Options) -> None:
@@ -94,7 +105,12 @@ class Call:
 
 
 def _trace_residual(
-    residual: Callable[..., Any], layout: Layout, args: tuple[Any, ...], has_aux: bool, captured: Captured, may_widen: bool
+    residual: Callable[..., Any],
+    layout: Layout,
+    args: tuple[Any, ...],
+    has_aux: bool,
+    captured: Captured,
+    may_widen: bool,
 ) -> tuple[Traced, Parts]:
     """Trace in the start's precision, and again if the data turn out to be wider."""
     with explaining_numpy_errors("residual"):
@@ -109,7 +125,9 @@ def _trace_residual(
     return traced, Parts(traced.program, layout, output_layout, has_aux, len(traced.arrays))
 
 
-def _complete(parts: Parts, traced: Traced, args: tuple[Any, ...], options: Options) -> tuple[Parts, tuple[Any, ...], Any]:
+def _complete(
+    parts: Parts, traced: Traced, args: tuple[Any, ...], options: Options
+) -> tuple[Parts, tuple[Any, ...], Any]:
     """Add the loss and the linear solver, with the arrays that they bring."""
     n, m, itemsize = parts.layout.size, parts.output_layout.size, parts.layout.dtype.itemsize
     parts, data = with_loss(parts, traced.arrays, options.loss)

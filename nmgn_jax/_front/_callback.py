@@ -41,14 +41,19 @@ def lent(callback: Callable[..., Any]) -> Iterator[np.int32]:
 def host_callback(kept: Callable[..., Any] | None, layout: Layout) -> Callable[..., Array]:
     """The callback as the loop calls it: `kept`, or else the one that is lent."""
 
-    def in_loop(ticket: Array | None, is_new: Array, x: Array, cost: Array, optimality: Array, nit: Array, nfev: Array) -> Array:
+    def in_loop(
+        ticket: Array | None, is_new: Array, x: Array, cost: Array, optimality: Array, nit: Array, nfev: Array
+    ) -> Array:
         leaves, structure = jax.tree.flatten(Iterate(layout.unravel(x), cost, optimality, nit, nfev))
         types = [(leaf.shape, leaf.dtype) for leaf in leaves]
 
         def on_host(ticket: Any, is_new: Any, words: list[Any]) -> np.bool_:
             if not np.asarray(is_new):
                 return np.False_
-            values = [np.array(w).ravel().view(dtype).reshape(shape)[()] for w, (shape, dtype) in zip(words, types, strict=True)]
+            values = [
+                np.array(w).ravel().view(dtype).reshape(shape)[()]
+                for w, (shape, dtype) in zip(words, types, strict=True)
+            ]
             try:
                 answer = (kept or _LENT[int(np.asarray(ticket))])(jax.tree.unflatten(structure, values))
             except StopIteration:

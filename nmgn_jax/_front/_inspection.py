@@ -13,6 +13,18 @@ from .._linear._residual import Modes, is_traceable
 from ._program import Program
 
 _MOST_EQUATIONS_IF_SHORT = 400
+_FACTORISATIONS = {
+    "cholesky",
+    "eig",
+    "eigh",
+    "geqrf",
+    "lu",
+    "qr",
+    "schur",
+    "svd",
+    "triangular_solve",
+    "tridiagonal_solve",
+}
 _MAY_LIMIT_A_MODE = ("while", "custom_vjp", "callback", "ffi_call")
 
 
@@ -37,6 +49,10 @@ def is_short(program: Program) -> bool:
     return len(names) <= _MOST_EQUATIONS_IF_SHORT and not {"while", "scan"} & set(names)
 
 
+def calls_lapack(program: Program) -> bool:
+    return any(equation.primitive.name in _FACTORISATIONS for equation in equations(program.closed_jaxpr.eqns))
+
+
 def supported_modes(program: Program, function: Callable[..., Any], x: Any, data: Sequence[Any]) -> Modes:
     """A `while_loop` has no reverse mode, and a `custom_vjp` no forward mode."""
     if not any(word in e.primitive.name for e in equations(program.closed_jaxpr.eqns) for word in _MAY_LIMIT_A_MODE):
@@ -55,12 +71,14 @@ def check_broadcasting(program: Program, parameter_count: int, residual_count: i
     """Refuse `model - data` where one is a column and the other a row of the same length."""
     jaxpr = program.closed_jaxpr.jaxpr
     square = {
-        atom.aval.shape for atom in jaxpr.outvars[:residual_count] if atom.aval.ndim == 2 and len(set(atom.aval.shape)) == 1
+        atom.aval.shape
+        for atom in jaxpr.outvars[:residual_count]
+        if atom.aval.ndim == 2 and len(set(atom.aval.shape)) == 1
     }
     varying = set(jaxpr.invars[:parameter_count])
     suspects = {}
     for equation in jaxpr.eqns:
-        variables = [atom for atom in equation.invars if isinstance(atom, core.Var)]
+        variables: list[Any] = [atom for atom in equation.invars if isinstance(atom, core.Var)]
         varies = [atom in varying for atom in variables]
         if any(varies):
             varying.update(equation.outvars)
@@ -68,9 +86,11 @@ def check_broadcasting(program: Program, parameter_count: int, residual_count: i
             continue
         m = equation.outvars[0].aval.shape[0]
         shapes = {atom.aval.shape for atom in variables}
-        if equation.primitive.name == "sub" and m > 1 and shapes == {(m, 1), (1, m)} and sum(varies) == 1:
-            suspects[equation.outvars[0]] = m
-        elif equation.primitive.name in ("mul", "div", "neg", "custom_jvp_call") and sum(varies) == 1 and variables[varies.index(True)] in suspects:
+        if (equation.primitive.name == "sub" and m > 1 and shapes == {(m, 1), (1, m)} and sum(varies) == 1) or (
+            equation.primitive.name in ("mul", "div", "neg", "custom_jvp_call")
+            and sum(varies) == 1
+            and variables[varies.index(True)] in suspects
+        ):
             suspects[equation.outvars[0]] = m
     for atom in jaxpr.outvars[:residual_count]:
         if isinstance(atom, core.Var) and (m := suspects.get(atom)):

@@ -31,7 +31,9 @@ class Layout:
 
     @property
     def sizes(self) -> list[int]:
-        return [math.prod(shape) * (1 + is_complex) for shape, is_complex in zip(self.shapes, self.is_complex, strict=True)]
+        return [
+            math.prod(shape) * (1 + is_complex) for shape, is_complex in zip(self.shapes, self.is_complex, strict=True)
+        ]
 
     @property
     def size(self) -> int:
@@ -87,7 +89,11 @@ def spread(prefix: Any, tree: Any, name: str, default: Any, batch: tuple[int, ..
         return [_fitted(as_array(prefix, name), shape_of(tree), name, batch)]
     children = _children(tree)
     if is_array(prefix) or isinstance(prefix, numbers.Number):
-        listed = isinstance(tree, (list, tuple)) and shape_of(prefix) == (len(children),) and not any(map(shape_of, children))
+        listed = (
+            isinstance(tree, (list, tuple))
+            and shape_of(prefix) == (len(children),)
+            and not any(map(shape_of, children))
+        )
         parts: Sequence[Any] = list(prefix) if listed else [prefix] * len(children)  # type: ignore[arg-type]
     elif isinstance(tree, dict) and isinstance(prefix, dict):
         if unknown := prefix.keys() - tree.keys():
@@ -96,10 +102,19 @@ def spread(prefix: Any, tree: Any, name: str, default: Any, batch: tuple[int, ..
         parts = [prefix.get(path[0].key) for path, _ in keyed]
     else:
         parts = _children(prefix)
-        same_kind = type(prefix) is type(tree) or (isinstance(prefix, (list, tuple)) and isinstance(tree, (list, tuple)))
+        same_kind = type(prefix) is type(tree) or (
+            isinstance(prefix, (list, tuple)) and isinstance(tree, (list, tuple))
+        )
         if not same_kind or len(parts) != len(children):
-            raise ValueError(f"{name} must have the structure of the parameters, {jax.tree.structure(tree)}, or a prefix of it; got {prefix!r}.")
-    return [value for part, child in zip(parts, children, strict=True) for value in spread(part, child, name, default, batch)]
+            raise ValueError(
+                f"{name} must have the structure of the parameters, {jax.tree.structure(tree)}, "
+                f"or a prefix of it; got {prefix!r}."
+            )
+    return [
+        value
+        for part, child in zip(parts, children, strict=True)
+        for value in spread(part, child, name, default, batch)
+    ]
 
 
 def _children(node: Any) -> list[Any]:

@@ -77,7 +77,20 @@ def least_squares(
     """
     refuse_unknown(unknown)
     options = Options(
-        bounds, fixed, loss, f_scale, x_scale, has_aux, method, linear_solver, xtol, ftol, gtol, max_steps, history, callback
+        bounds,
+        fixed,
+        loss,
+        f_scale,
+        x_scale,
+        has_aux,
+        method,
+        linear_solver,
+        xtol,
+        ftol,
+        gtol,
+        max_steps,
+        history,
+        callback,
     )
     call = Call(residual, x0, args, options)
     return call.run(call.compiled("result", call.plan.result))

@@ -85,13 +85,22 @@ def optimizer(**options: Any) -> "optax.GradientTransformationExtraArgs":
         leaves = jax.tree.map(lambda leaf: as_array(leaf, "params"), params)
         layout = Layout.of(leaves, real_dtype(jax.tree.leaves(leaves)))
         x = layout.ravel(leaves)
-        dense = isinstance(settings.linear_solver, Dense) or (settings.linear_solver is None and len(x) <= MANY_PARAMETERS)
+        dense = isinstance(settings.linear_solver, Dense) or (
+            settings.linear_solver is None and len(x) <= MANY_PARAMETERS
+        )
         inner = _Inner(blank_state(x, settings.method, dense), x, x + jnp.nan, jnp.zeros_like(x))
-        return OptimizerState(jnp.asarray(False), jnp.asarray(Status.MAX_STEPS, jnp.int32), jnp.full((), jnp.inf, x.dtype), inner)
+        return OptimizerState(
+            jnp.asarray(False), jnp.asarray(Status.MAX_STEPS, jnp.int32), jnp.full((), jnp.inf, x.dtype), inner
+        )
 
     def update_fn(
-        updates: Any, state: OptimizerState, params: Any = None, *, residual_fn: Callable[..., Any] | None = None,
-        args: tuple[Any, ...] = (), **unused: Any,
+        updates: Any,
+        state: OptimizerState,
+        params: Any = None,
+        *,
+        residual_fn: Callable[..., Any] | None = None,
+        args: tuple[Any, ...] = (),
+        **unused: Any,
     ) -> tuple[Any, OptimizerState]:
         if params is None or residual_fn is None:
             raise TypeError("update needs params and residual_fn: update(updates, state, params, residual_fn=...).")
@@ -133,7 +142,9 @@ class _Update:
         cost = 0.5 * jnp.sum(problem.residual(new_x) ** 2) / problem.residual.data[-1] / problem.residual.data[-1]
         if end.model.gram is None:
             end = end._replace(model=end.model._replace(gram=inner.state.model.gram))
-        slack = jnp.where(change == 0, inner.slack, 0) + 4 * float(np.finfo(x.dtype).eps) * jnp.maximum(jnp.abs(x), jnp.abs(new_x))
+        slack = jnp.where(change == 0, inner.slack, 0) + 4 * float(np.finfo(x.dtype).eps) * jnp.maximum(
+            jnp.abs(x), jnp.abs(new_x)
+        )
         status = jnp.where(done, end.status, int(Status.MAX_STEPS))
         return layout.unravel(change), OptimizerState(done, status, cost, _Inner(end, x0, new_x, slack))
 

@@ -82,9 +82,15 @@ class Options:
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, NMGN):
-            raise TypeError(f"method must be nmgn.NMGN() or nmgn.NMGN.paper(), got {self.method!r}. Leave it out to use the default, which also handles bounds.")
+            raise TypeError(
+                f"method must be nmgn.NMGN() or nmgn.NMGN.paper(), got {self.method!r}. "
+                "Leave it out to use the default, which also handles bounds."
+            )
         if not isinstance(self.linear_solver, AnySolver | None):
-            raise TypeError(f"linear_solver must be None, nmgn.Dense(), nmgn.CG(), nmgn.BarzilaiBorwein() or nmgn.Sparse(), got {self.linear_solver!r}.")
+            raise TypeError(
+                f"linear_solver must be None, nmgn.Dense(), nmgn.CG(), nmgn.BarzilaiBorwein() "
+                f"or nmgn.Sparse(), got {self.linear_solver!r}."
+            )
         if not callable(self.loss) and not (isinstance(self.loss, str) and self.loss in LOSSES):
             raise ValueError(f"loss must be one of {list(LOSSES)} or a callable, got {self.loss!r}.")
         if self.callback is not None and not callable(self.callback):
@@ -103,10 +109,17 @@ class Options:
         """Check the values that are known now. Those that are not are checked in the solve."""
         lower, upper = _bounds(self.bounds, x0, batch)
         fixed = None if self.fixed is None else spread(self.fixed, x0, "fixed", False, batch)
-        if fixed and any(getattr(value, "dtype", type(value)) != np.bool_ and type(value) is not bool for value in fixed):
-            raise TypeError(f"fixed must hold booleans; the values of fixed parameters come from the start. Got {self.fixed!r}.")
+        if fixed and any(
+            getattr(value, "dtype", type(value)) != np.bool_ and type(value) is not bool for value in fixed
+        ):
+            raise TypeError(
+                f"fixed must hold booleans; the values of fixed parameters come from the start. Got {self.fixed!r}."
+            )
         if isinstance(self.x_scale, str):
-            raise ValueError(f"x_scale must be positive numbers, got {self.x_scale!r}. Leave it out: the default method scales itself.")
+            raise ValueError(
+                f"x_scale must be positive numbers, got {self.x_scale!r}. "
+                "Leave it out: the default method scales itself."
+            )
         x_scale = None if self.x_scale is None else spread(self.x_scale, x0, "x_scale", 1.0, batch)
         for value in x_scale or ():
             _require(value, _is_positive, "x_scale must be positive and finite")
@@ -115,8 +128,14 @@ class Options:
             None if value is None else _scalar(value, name, lambda v: v >= 0, "zero or positive", batch)
             for name, value in (("xtol", self.xtol), ("ftol", self.ftol), ("gtol", self.gtol))
         ]
-        max_steps = None if self.max_steps is None else _scalar(self.max_steps, "max_steps", lambda v: v >= 0, "zero or positive", batch)
-        if isinstance(max_steps, bool) or not (max_steps is None or jnp.issubdtype(getattr(max_steps, "dtype", type(max_steps)), jnp.integer)):
+        max_steps = (
+            None
+            if self.max_steps is None
+            else _scalar(self.max_steps, "max_steps", lambda v: v >= 0, "zero or positive", batch)
+        )
+        if isinstance(max_steps, bool) or not (
+            max_steps is None or jnp.issubdtype(getattr(max_steps, "dtype", type(max_steps)), jnp.integer)
+        ):
             raise TypeError(f"max_steps must be an integer, got {self.max_steps!r}.")
         if isinstance(max_steps, numbers.Integral):
             max_steps = min(int(max_steps), 2**31 - 1)

@@ -74,7 +74,9 @@ class Parts:
             rho = LOSSES[loss]
             return value if rho is None else robust_residual(value, rho, f_scale, epsilon)
         # SciPy's callables return rho and two derivatives. A formula may cancel near zero.
-        return robust_residual(value, lambda z: jnp.asarray(loss([z], data)).reshape(-1, len(z))[0], f_scale, epsilon**0.5)
+        return robust_residual(
+            value, lambda z: jnp.asarray(loss([z], data)).reshape(-1, len(z))[0], f_scale, epsilon**0.5
+        )
 
     def precondition(self, vector: Array, x: Array, *data: Array) -> Array:
         assert self.preconditioner is not None
@@ -114,7 +116,9 @@ def with_loss(parts: Parts, data: tuple[Any, ...], loss: Any) -> tuple[Parts, tu
     with explaining_numpy_errors("loss"):
         program, arrays, _ = trace(loss, (jax.ShapeDtypeStruct((m,), parts.layout.dtype),))
     if [leaf.shape for leaf in jax.tree.leaves(program.output)] not in ([(m,)], [(3, m)], [(m,)] * 3):
-        raise ValueError(f"loss must map z of shape ({m},) to rho(z), of shape ({m},) or (3, {m}); got {program.output}.")
+        raise ValueError(
+            f"loss must map z of shape ({m},) to rho(z), of shape ({m},) or (3, {m}); got {program.output}."
+        )
     return dataclasses.replace(parts, loss=_Piece(program, len(data), len(data) + len(arrays))), data + arrays
 
 
@@ -132,4 +136,6 @@ def with_preconditioner(
         program, arrays, _ = trace(preconditioner, inputs, args)
     if Layout.of(program.output, parts.layout.dtype) != parts.layout:
         raise ValueError(f"preconditioner must return the structure and shapes of x0, got {program.output}.")
-    return dataclasses.replace(parts, preconditioner=_Piece(program, len(data), len(data) + len(arrays), len(inputs))), data + arrays
+    return dataclasses.replace(
+        parts, preconditioner=_Piece(program, len(data), len(data) + len(arrays), len(inputs))
+    ), data + arrays

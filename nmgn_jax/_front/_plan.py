@@ -72,13 +72,32 @@ class Plan:
                 lower, upper = jnp.where(fixed, inside, lower), jnp.where(fixed, inside, upper)
         gain = self._gain(x0 if lower is None else jnp.clip(x0, lower, upper), data)
         valid = functools.reduce(jnp.logical_and, checks)
-        inputs = Inputs(x0, lower, upper, scale, xtol, ftol, gtol, max_steps, valid, gain, numbers.callback_ticket, numbers.last_trips)
-        return Problem(self.residual.with_data(*data, f_scale, jnp.ones_like(f_scale) if gain is None else gain), inputs, self.settings)
+        inputs = Inputs(
+            x0,
+            lower,
+            upper,
+            scale,
+            xtol,
+            ftol,
+            gtol,
+            max_steps,
+            valid,
+            gain,
+            numbers.callback_ticket,
+            numbers.last_trips,
+        )
+        return Problem(
+            self.residual.with_data(*data, f_scale, jnp.ones_like(f_scale) if gain is None else gain),
+            inputs,
+            self.settings,
+        )
 
     def result(self, arrays: Arrays) -> Result:
         return self.solve(arrays)[0]
 
-    def solve(self, arrays: Arrays, extra: Callable[[Residual, Array, Array | None], Any] | None = None) -> tuple[Result, Any]:
+    def solve(
+        self, arrays: Arrays, extra: Callable[[Residual, Array, Array | None], Any] | None = None
+    ) -> tuple[Result, Any]:
         """The result, and `extra(residual, x, free)` at the solution with its total derivative."""
 
         def observe(x: Array, free: Array | None, *data: Array) -> Any:

@@ -16,7 +16,9 @@ from ._captured import Captured, is_double_array
 class Precision:
     """Keeps float64 NumPy data in float64 while JAX's x64 mode is off, for the length of one call."""
 
-    def __init__(self, data: Any, options: Any, captured: Captured, may_widen: bool = True, needs_x64: bool = False) -> None:
+    def __init__(
+        self, data: Any, options: Any, captured: Captured, may_widen: bool = True, needs_x64: bool = False
+    ) -> None:
         self.widened = False
         if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
             return
@@ -28,7 +30,8 @@ class Precision:
         if passes_float64 and not self.widened:
             warnings.warn(
                 "float64 data are rounded to float32, because JAX's x64 mode is off and cannot be turned on for this "
-                'call alone, as under a transform. Set jax.config.update("jax_enable_x64", True), or pass float32 data.',
+                'call alone, as under a transform. Set jax.config.update("jax_enable_x64", True), '
+                "or pass float32 data.",
                 stacklevel=4,
             )
 
@@ -45,7 +48,11 @@ class Precision:
 def real_dtype(*candidates: Sequence[Any]) -> np.dtype[Any]:
     """The widest precision among the first group of values that states one; at least float32."""
     for values in candidates:
-        types = [value if isinstance(value, jax.ShapeDtypeStruct) else type_of(value) for value in values if is_array(value) or isinstance(value, jax.ShapeDtypeStruct)]
+        types = [
+            value if isinstance(value, jax.ShapeDtypeStruct) else type_of(value)
+            for value in values
+            if is_array(value) or isinstance(value, jax.ShapeDtypeStruct)
+        ]
         bits = [jnp.finfo(t.dtype).bits for t in types if jnp.issubdtype(t.dtype, jnp.inexact) and not t.weak_type]
         if bits:
             return np.dtype(np.float64 if max(bits) > 32 else np.float32)

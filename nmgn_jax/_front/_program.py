@@ -26,7 +26,9 @@ class Recent:
         self._capacity = capacity
         self._items: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 
-    def get(self, key: Hashable, make: Callable[[], Value], is_valid: Callable[[Value], bool] = lambda _: True) -> Value:
+    def get(
+        self, key: Hashable, make: Callable[[], Value], is_valid: Callable[[Value], bool] = lambda _: True
+    ) -> Value:
         value = self._items.pop(key, None)
         if value is None or not is_valid(value):
             value = make()
@@ -77,7 +79,13 @@ class _Trace(NamedTuple):
 _TRACES: dict[int, Recent] = {}
 
 
-def trace(function: Callable[..., Any], inputs: tuple[Any, ...], args: Sequence[Any] = (), captured: Captured | None = None, convention: Callable[..., Any] = operator.call) -> Traced:
+def trace(
+    function: Callable[..., Any],
+    inputs: tuple[Any, ...],
+    args: Sequence[Any] = (),
+    captured: Captured | None = None,
+    convention: Callable[..., Any] = operator.call,
+) -> Traced:
     """Trace `convention(function, *inputs, *args)`. The inputs are the parameters, as `ShapeDtypeStruct`s."""
     before = captured or Captured(function)
     leaves, structure = jax.tree.flatten(tuple(args))
@@ -94,16 +102,24 @@ def trace(function: Callable[..., Any], inputs: tuple[Any, ...], args: Sequence[
     def make() -> _Trace:
         # A Python integer is data, unless the function turns out to need its value, as for a shape.
         try:
-            static_integers, (program, constants) = False, _trace(functools.partial(convention, function), inputs, leaves, structure, False)
+            static_integers, (program, constants) = (
+                False,
+                _trace(functools.partial(convention, function), inputs, leaves, structure, False),
+            )
         except (TypeError, IndexError):
             if not integers:
                 raise
-            static_integers, (program, constants) = True, _trace(functools.partial(convention, function), inputs, leaves, structure, True)
+            static_integers, (program, constants) = (
+                True,
+                _trace(functools.partial(convention, function), inputs, leaves, structure, True),
+            )
         before.keep_only_unchanged(Captured(function))
         return _Trace(program, Recent(), constants, before, static_integers, static_leaves(static_integers))
 
     def is_valid(known: _Trace) -> bool:
-        return known.captured.still_holds(before) and known.static_leaves.still_holds(static_leaves(known.static_integers))
+        return known.captured.still_holds(before) and known.static_leaves.still_holds(
+            static_leaves(known.static_integers)
+        )
 
     cache = _cache_of(function.__self__ if isinstance(function, types.MethodType) else function)
     known = cache.get(key, make, is_valid)
@@ -140,5 +156,7 @@ def _trace(
     def guarded(x_leaves: list[Any], constants: list[Any], arrays: list[Any]) -> list[Any]:
         return evaluate_guarded(plain, constants, [*x_leaves, *arrays], len(x_leaves))
 
-    closed_jaxpr = jax.make_jaxpr(guarded)(jax.tree.leaves(inputs), list(map(type_of, constants)), list(dynamic.values()))
+    closed_jaxpr = jax.make_jaxpr(guarded)(
+        jax.tree.leaves(inputs), list(map(type_of, constants)), list(dynamic.values())
+    )
     return Program(closed_jaxpr, output), constants

@@ -62,7 +62,9 @@ class Result:
             return MESSAGES[Status(int(status))]
         counts = {code: int(np.sum(status == code)) for code in Status}
         lines = [f"{counts.pop(Status.CONVERGED):,} of {status.size:,} fits converged."]
-        return "\n".join(lines + [f"{count:,} {code.name}: {MESSAGES[code]}" for code, count in counts.items() if count])
+        return "\n".join(
+            lines + [f"{count:,} {code.name}: {MESSAGES[code]}" for code, count in counts.items() if count]
+        )
 
     def plot_history(self, ax: Any = None) -> Any:
         """Plot the cost and the window's maximum by iteration, with the damped steps marked.

@@ -12,7 +12,9 @@ _LARGEST_ARRAY_BYTES = 2**31
 
 def choose_solver(requested: AnySolver | None, method: NMGN, n: int, m: int, itemsize: int) -> AnySolver:
     if isinstance(requested, Dense):
-        refuse_if_too_large("a dense Jacobian", max(m, n) * n * itemsize, "Use linear_solver=nmgn.CG() or nmgn.Sparse().")
+        refuse_if_too_large(
+            "a dense Jacobian", max(m, n) * n * itemsize, "Use linear_solver=nmgn.CG() or nmgn.Sparse()."
+        )
     if requested is not None:
         return requested
     if not method.unit_free:

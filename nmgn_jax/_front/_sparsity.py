@@ -70,7 +70,7 @@ def _detect(parts: Parts, data: Sequence[Any], known: dict[int, np.ndarray]) -> 
     unknown = {index: np.zeros(t.shape, t.dtype) for index, t in enumerate(map(type_of, data)) if index not in known}
 
     def residual(x: Any, *others: Any) -> Any:
-        arrays = known | dict(zip(unknown, others, strict=True))
+        arrays: dict[int, Any] = known | dict(zip(unknown, others, strict=True))
         return parts.plain_residual(x, *(arrays[index] for index in range(len(data))))
 
     x = np.zeros(parts.layout.size, parts.layout.dtype)
@@ -102,7 +102,9 @@ def _coordinates(pattern: Any, m: int, n: int) -> tuple[np.ndarray, np.ndarray]:
         rows, columns = (np.asarray(part).ravel() for part in pattern) if len(pattern) == 2 else (np.zeros(1),) * 2
         integers = rows.dtype.kind in "iu" and columns.dtype.kind in "iu" and rows.shape == columns.shape
         if not integers or np.any((rows < 0) | (rows >= m) | (columns < 0) | (columns >= n)):
-            raise ValueError(f"Sparse: pattern must be a pair of equally long integer arrays, within the shape {(m, n)}.")
+            raise ValueError(
+                f"Sparse: pattern must be a pair of equally long integer arrays, within the shape {(m, n)}."
+            )
         return rows, columns.astype(np.int64)
     if np.shape(pattern) != (m, n):
         raise ValueError(f"Sparse: pattern has the shape {np.shape(pattern)}, but the Jacobian has the shape {(m, n)}.")

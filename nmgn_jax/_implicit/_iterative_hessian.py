@@ -38,7 +38,9 @@ def iterative_hessian_solver(
     limit = getattr(solver, "max_iterations", None) or min(max(40 * len(x), 200), 100_000)
     # The sparse preconditioner magnifies rounding error in the null space, which sets the floor there.
     null_gain = float(jnp.finfo(x.dtype).eps) ** (0.55 if isinstance(solver, SparseSolver) else 0.75)
-    return lambda product, vector: _conjugate_residuals(product, precondition, jnp.where(movable, vector, 0), limit, null_gain)
+    return lambda product, vector: _conjugate_residuals(
+        product, precondition, jnp.where(movable, vector, 0), limit, null_gain
+    )
 
 
 def _preconditioner(solver: LinearSolver, residual: Residual, x: Array, movable: Array, scale: Array) -> LinearMap:
@@ -52,7 +54,9 @@ def _preconditioner(solver: LinearSolver, residual: Residual, x: Array, movable:
     return lambda vector: jnp.where(movable, metric * (metric * vector), 0)
 
 
-def _conjugate_residuals(product: LinearMap, precondition: LinearMap, target: Array, limit: int, null_gain: float) -> Array:
+def _conjugate_residuals(
+    product: LinearMap, precondition: LinearMap, target: Array, limit: int, null_gain: float
+) -> Array:
     """The solution, or NaN if it was not reached: a poor derivative must not pass as a good one."""
     epsilon = float(jnp.finfo(target.dtype).eps)
     size = jnp.max(jnp.abs(target))
@@ -78,5 +82,7 @@ def _conjugate_residuals(product: LinearMap, precondition: LinearMap, target: Ar
         return ~state.solved & (state.iterations <= limit) & jnp.isfinite(norm(state.remainder))
 
     nothing, zero = jnp.zeros_like(target), jnp.zeros_like(size)
-    end = lax.while_loop(unfinished, iterate, _State(nothing, target, nothing, nothing, zero, zero + 1, size == 0, jnp.int32(0)))
+    end = lax.while_loop(
+        unfinished, iterate, _State(nothing, target, nothing, nothing, zero, zero + 1, size == 0, jnp.int32(0))
+    )
     return jnp.where(end.solved, size * end.solution, jnp.nan)

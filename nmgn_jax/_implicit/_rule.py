@@ -60,7 +60,12 @@ def solve_differentiably(problem: Problem, observe: Observe) -> tuple[Outcome, A
 
 
 def _solution_tangent(
-    residual: Residual, settings: Settings, inputs: Inputs, x: Array, free: Array | None, held: Array | None,
+    residual: Residual,
+    settings: Settings,
+    inputs: Inputs,
+    x: Array,
+    free: Array | None,
+    held: Array | None,
     moving: dict[int, Array],
 ) -> Array:
     """Solve H dx = -(dg/d data) d data for the free parameters, with the full Hessian H."""
@@ -121,4 +126,8 @@ def is_perturbed(tangent: Any) -> bool:
 
 
 def zero_tangent(primal: Array) -> Any:
-    return jnp.zeros_like(primal) if jnp.issubdtype(primal.dtype, jnp.inexact) else np.zeros(primal.shape, jax.dtypes.float0)
+    return (
+        jnp.zeros_like(primal)
+        if jnp.issubdtype(primal.dtype, jnp.inexact)
+        else np.zeros(primal.shape, jax.dtypes.float0)
+    )

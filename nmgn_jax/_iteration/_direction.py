@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._base._kernels import count, stored, together
-from .._base._lanes import dot, norm, largest, ratio, select, some
+from .._base._kernels import count, together
+from .._base._lanes import dot, largest, norm, ratio, select, some
 from .._linear._dense import Dense
 from .._linear._interface import Solution, Solve, System
 from .._linear._modified_cholesky import added_diagonal
@@ -44,8 +44,8 @@ class _Search(NamedTuple):
 def damping_is_due(problem: Problem, state: State, was_shortened: Array) -> Array:
     """The paper's schedule: every p-th iteration, and after a rejected unit step."""
     method = problem.method
-    due = state.count >= min(method.p, 2**31 - 1)
-    return due | (was_shortened & (state.count > 1)) if method.control else due
+    due = state.p_count >= min(method.p, 2**31 - 1)
+    return due | (was_shortened & (state.p_count > 1)) if method.control else due
 
 
 def choose_direction(
@@ -71,7 +71,11 @@ def choose_direction(
         gain = -dot(gradient, solution.step) - 0.5 * solution.curvature
         undamped = MinimumNormStep(solution.step, gain, solution.nullity, solution.complete)
         length = norm(metric * solution.step)
-        too_long = may_damp & (length > jnp.where(bold & ~state.shortened, _SCALED_BACK, _RADIUS_SLACK) * state.radius) & (search.solves < _MOST_DAMPING_SOLVES)
+        too_long = (
+            may_damp
+            & (length > jnp.where(bold & ~state.shortened, _SCALED_BACK, _RADIUS_SLACK) * state.radius)
+            & (search.solves < _MOST_DAMPING_SOLVES)
+        )
         damping = jnp.where(too_long, _more_damping(system, solution, length, state.radius), system.damping)
         revised = system._replace(
             wanted=system.wanted & (too_long | (system.damping < least_damping)),
@@ -82,14 +86,17 @@ def choose_direction(
             revised = _hold_at_bounds(problem, state.x, solution.step, system.wanted, revised, search.solves)
         # Holding several parameters at their bounds can spoil the descent; then the last step stands.
         keep = system.wanted & (first | (gain > 0))
-        return together(_Search(
-            revised,
-            select(first, undamped, search.minimum_norm),
-            jnp.where(keep, solution.step, search.step),
-            jnp.where(keep, solution.curvature, search.curvature),
-            search.solves + 1,
-            search.inner_iterations + solution.iterations,
-        ), search)
+        return together(
+            _Search(
+                revised,
+                select(first, undamped, search.minimum_norm),
+                jnp.where(keep, solution.step, search.step),
+                jnp.where(keep, solution.curvature, search.curvature),
+                search.solves + 1,
+                search.inner_iterations + solution.iterations,
+            ),
+            search,
+        )
 
     zero, no_step, none = jnp.zeros_like(model.cost), jnp.zeros_like(state.x), jnp.zeros_like(state.nit)
     scale = jnp.ones_like(state.x) if inputs.scale is None else inputs.scale
@@ -102,15 +109,21 @@ def choose_direction(
         held=None if free is None else no_step,
         forcing=_forcing(state, gradient),
     )
-    start = _Search(system, MinimumNormStep(no_step, zero, none, jnp.zeros_like(bold)), no_step, zero, jnp.int32(0), none)
-    end = lax.while_loop(lambda search: count(search.system.wanted) > 0, solve_and_revise, together(start, (wanted, metric)))
+    start = _Search(
+        system, MinimumNormStep(no_step, zero, none, jnp.zeros_like(bold)), no_step, zero, jnp.int32(0), none
+    )
+    end = lax.while_loop(
+        lambda search: count(search.system.wanted) > 0, solve_and_revise, together(start, (wanted, metric))
+    )
 
     length = norm(metric * end.step)
     usable = jnp.isfinite(length)
     step, length = jnp.where(usable, end.step, 0), jnp.where(usable, length, 0)
     direction = Direction(
         vector=step,
-        length=jnp.where(length > jnp.where(state.shortened, 1, _RADIUS_SLACK) * state.radius, state.radius / length, 1),
+        length=jnp.where(
+            length > jnp.where(state.shortened, 1, _RADIUS_SLACK) * state.radius, state.radius / length, 1
+        ),
         slope=dot(gradient, step),
         curvature=jnp.where(usable, end.curvature, 0),
         norm=length,
@@ -119,7 +132,9 @@ def choose_direction(
     return direction, end.minimum_norm, end.inner_iterations
 
 
-def _scheduled_damping(problem: Problem, state: State, gradient: Array, metric: Array, due: Array) -> tuple[Array, Array]:
+def _scheduled_damping(
+    problem: Problem, state: State, gradient: Array, metric: Array, due: Array
+) -> tuple[Array, Array]:
     """The damping that the schedule asks for, and its metric."""
     method, solver = problem.method, problem.settings.solver
     if isinstance(solver, Dense) and solver.modified_cholesky:

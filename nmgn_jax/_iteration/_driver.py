@@ -10,11 +10,9 @@ from ._problem import Problem
 
 def run(problem: Problem) -> Outcome:
     settings = problem.settings
-    if not settings.is_pooled:
-        return minimize(problem)
     return alone_or_on_grid(
         lambda residual, inputs: minimize(Problem(residual, inputs, settings)),
-        functools.partial(minimize_many, settings),
+        functools.partial(minimize_many, settings) if settings.is_pooled else None,
         problem.residual,
         problem.inputs,
     )

@@ -37,5 +37,11 @@ def outcome(problem: Problem, state: State) -> Outcome:
     point = select(converged & (last.cost <= state.first_cost), last, state.best)
     unevaluated = state.nfev == 0
     return Outcome(
-        jnp.where(unevaluated, state.x, point.x), jnp.where(unevaluated, jnp.nan, in_user_units(point.optimality, problem.inputs)), state.nit, state.nfev, state.inner_iterations, state.status, state.history
+        jnp.where(unevaluated, state.x, point.x),
+        jnp.where(unevaluated, jnp.nan, in_user_units(point.optimality, problem.inputs)),
+        state.nit,
+        state.nfev,
+        state.inner_iterations,
+        state.status,
+        state.history,
     )

@@ -79,7 +79,9 @@ def _count_before(flags: Array) -> Array:
 
 def _as_rows(outcome: Outcome) -> Array:
     """One array, so that one scatter stores it all."""
-    figures = [figure.astype(outcome.x.dtype) for figure in (outcome.optimality, outcome.nit, outcome.nfev, outcome.status)]
+    figures = [
+        figure.astype(outcome.x.dtype) for figure in (outcome.optimality, outcome.nit, outcome.nfev, outcome.status)
+    ]
     return jnp.concatenate([outcome.x, *(figure[None] for figure in figures)]).T
 
 

@@ -43,7 +43,9 @@ def first_radius(problem: Problem, state: State) -> Array:
     return jnp.full_like(state.radius, problem.method.radius if problem.has_radius else jnp.inf)
 
 
-def updated_radius(problem: Problem, state: State, accepted: Array, decrease: Array, noise: Array, factor: Array) -> Array:
+def updated_radius(
+    problem: Problem, state: State, accepted: Array, decrease: Array, noise: Array, factor: Array
+) -> Array:
     """Shrink after a rejected or poorly predicted step; grow after a well-predicted one."""
     method, direction = problem.method, state.direction
     if not problem.has_radius:

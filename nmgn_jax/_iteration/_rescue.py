@@ -37,7 +37,11 @@ def end_or_rescue(problem: Problem, state: State, status: Array, nullity: Array,
 
     unfinished = out_of_steps & ((status == RUNNING) | (converged & above_best))
     return state._replace(
-        x=jnp.where(restart, jnp.where(rescue & (not problem.is_large), project(problem.inputs.x0, problem.inputs), state.best.x), state.x),
+        x=jnp.where(
+            restart,
+            jnp.where(rescue & (not problem.is_large), project(problem.inputs.x0, problem.inputs), state.best.x),
+            state.x,
+        ),
         phase=state.phase + restart.astype(jnp.int32),
         starting=restart,
         status=jnp.where(restart, RUNNING, jnp.where(unfinished, int(Status.MAX_STEPS), status)),

@@ -1,7 +1,7 @@
 """The state of the iteration. One trip of the loop evaluates one trial point."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -61,7 +61,7 @@ class State(NamedTuple):
     noise: Array  # the rounding error of the cost
     direction: Direction
     window: Array  # the latest costs, as a ring
-    count: Array  # the paper's p-counter
+    p_count: Array  # the paper's p-counter
     shortened: Array  # a trial of this iteration was rejected
     radius: Array
     scales: Scales
@@ -97,7 +97,7 @@ def blank_state(x: Array, method: NMGN, keeps_gram: bool) -> State:
         noise=scalar,
         direction=Direction(vector, scalar, scalar, scalar, scalar, false),
         window=jnp.zeros((method.memory + 1, *lanes), x.dtype),
-        count=integer,
+        p_count=integer,
         shortened=false,
         radius=infinite,
         scales=Scales(vector, vector),
@@ -118,4 +118,5 @@ def admit(problem: Problem, state: State, enters: Array) -> State:
     """Start new problems in some lanes. Their first trip overwrites the rest of the state."""
     fresh = init(problem)
     names = ("x", "phase", "starting", "nit", "nfev", "status")
-    return state._replace(**{name: jnp.where(enters, getattr(fresh, name), getattr(state, name)) for name in names})
+    changes: dict[str, Any] = {name: jnp.where(enters, getattr(fresh, name), getattr(state, name)) for name in names}
+    return state._replace(**changes)

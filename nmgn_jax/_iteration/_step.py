@@ -52,7 +52,13 @@ def step(problem: Problem, before: State) -> State:
     status = phase_status(problem, state, minimum_norm, accepted, noise)
     status = jnp.where(before.starting & ~finite, _start_failure(trial), status)
     state = end_or_rescue(problem, state, stored(status), minimum_norm.nullity, noise)
-    state = _report(problem, before, state, Point(trial_x, trial.cost, optimality(trial_x, trial.gradient, problem.inputs)), accepted)
+    state = _report(
+        problem,
+        before,
+        state,
+        Point(trial_x, trial.cost, optimality(trial_x, trial.gradient, problem.inputs)),
+        accepted,
+    )
     return together(state._replace(status=jnp.where(running, state.status, before.status)), moved)
 
 
@@ -75,7 +81,9 @@ def _move(problem: Problem, state: State, x: Array, model: Model, accepted: Arra
     """Go to the trial point where it is accepted, and keep the counts."""
     running = state.status == RUNNING
     nit = state.nit + (accepted & ~state.starting).astype(jnp.int32)
-    count = jnp.where(state.starting, problem.method.first_count, jnp.where(state.direction.damped, 1, state.count + 1))
+    count = jnp.where(
+        state.starting, problem.method.first_count, jnp.where(state.direction.damped, 1, state.p_count + 1)
+    )
     point = Point(x, model.cost, optimality(x, model.gradient, problem.inputs))
     first = running & (state.nfev == 0)
     return state._replace(
@@ -83,7 +91,7 @@ def _move(problem: Problem, state: State, x: Array, model: Model, accepted: Arra
         model=select(accepted, model, state.model),
         noise=jnp.where(accepted, cost_noise(problem, x, model), state.noise),
         window=line_search.push(state.window, model.cost, nit, accepted, state.starting),
-        count=jnp.where(accepted, count, state.count),
+        p_count=jnp.where(accepted, count, state.p_count),
         shortened=~accepted,
         scales=select(accepted, updated_scales(problem, state, x, model), state.scales),
         starting=jnp.zeros_like(accepted),

@@ -35,7 +35,9 @@ def updated_watch(
     # The bold phase must earn its keep. The rescue, and any large problem, may crawl.
     crawling = max(_SLOWEST_CRAWL, 10 * problem.settings.epsilon)
     hurried = (state.phase == int(Phase.BOLD)) & (not problem.is_large)
-    fell = starting | (cost < jnp.where(hurried, 1 - problem.method.progress, 1 - crawling + 0 * cost) * watch.marked_cost)
+    fell = starting | (
+        cost < jnp.where(hurried, 1 - problem.method.progress, 1 - crawling + 0 * cost) * watch.marked_cost
+    )
     contracted = accepted & step.complete & (step.gain < _CONTRACTION * watch.marked_gain)
     if problem.is_large:
         contracted &= cost <= state.best.cost + noise
@@ -63,7 +65,9 @@ def phase_status(problem: Problem, state: State, step: MinimumNormStep, accepted
     if inputs.gtol is not None:
         converged |= in_user_units(norm(gradient), inputs) <= inputs.gtol
     # A column whose squares underflow looks idle to the solver, though its gradient may say otherwise.
-    unseen = some((model.column_norms == 0) & (jnp.abs(gradient * state.x) > problem.settings.epsilon**0.5 * model.cost))
+    unseen = some(
+        (model.column_norms == 0) & (jnp.abs(gradient * state.x) > problem.settings.epsilon**0.5 * model.cost)
+    )
     converged = (accepted & converged & ~unseen) | (model.cost == 0)
 
     stuck = state.watch.idle >= _MOST_IDLE_TRIALS
@@ -77,7 +81,9 @@ def phase_status(problem: Problem, state: State, step: MinimumNormStep, accepted
     flat = every(deaf) & (model.cost > 0)
     if free is not None:
         flat &= some(free)
-    ended = jnp.where(converged, int(Status.CONVERGED), jnp.where(stuck, int(Status.STALLED), RUNNING + 0 * state.status))
+    ended = jnp.where(
+        converged, int(Status.CONVERGED), jnp.where(stuck, int(Status.STALLED), RUNNING + 0 * state.status)
+    )
     return jnp.where(flat, int(Status.FLAT), ended)
 
 
@@ -87,7 +93,9 @@ def _is_short(problem: Problem, state: State, step: MinimumNormStep, tolerance: 
     return every(jnp.abs(step.vector) <= tolerance * jnp.abs(state.x) + floor)
 
 
-def _is_stationary_to_rounding(problem: Problem, state: State, step: MinimumNormStep, gradient: Array, noise: Array) -> Array:
+def _is_stationary_to_rounding(
+    problem: Problem, state: State, step: MinimumNormStep, gradient: Array, noise: Array
+) -> Array:
     """The verdict on a point from which no progress can be made."""
     model, epsilon = state.model, problem.settings.epsilon
     cosine = epsilon**0.36

@@ -64,10 +64,14 @@ def _solve(settings: BarzilaiBorwein, products: Products, x: Array, model: Model
         return _State(step, misfit, problem.descent(misfit, step), exact_length, state.iterations + 1)
 
     def unfinished(state: _State) -> Array:
-        return system.wanted & ~problem.is_solved(state.descent) & jnp.isfinite(state.length) & (state.iterations < limit)
+        return (
+            system.wanted & ~problem.is_solved(state.descent) & jnp.isfinite(state.length) & (state.iterations < limit)
+        )
 
     descent = problem.first_descent
-    end = lax.while_loop(unfinished, iterate, _State(0 * descent, problem.misfit, descent, 0 * model.cost, jnp.int32(0)))
+    end = lax.while_loop(
+        unfinished, iterate, _State(0 * descent, problem.misfit, descent, 0 * model.cost, jnp.int32(0))
+    )
     # The method is not monotone, so a solve that was cut short may point uphill.
     solved = problem.is_solved(end.descent)
     step = jnp.where(solved | (dot(descent, end.step) > 0), end.step, problem.precondition(descent))

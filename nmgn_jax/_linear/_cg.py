@@ -71,10 +71,14 @@ def _solve(settings: CG, residual: Residual, products: Products, x: Array, model
         result = settings.preconditioner(vector, x, *residual.data)
         return result if system.free is None else jnp.where(system.free, result, 0)
 
-    return conjugate_gradients(products, problem, system, precondition, settings.max_iterations or min(20 * len(x), 10_000))
+    return conjugate_gradients(
+        products, problem, system, precondition, settings.max_iterations or min(20 * len(x), 10_000)
+    )
 
 
-def conjugate_gradients(products: Products, problem: Subproblem, system: System, precondition: LinearMap, limit: int) -> Solution:
+def conjugate_gradients(
+    products: Products, problem: Subproblem, system: System, precondition: LinearMap, limit: int
+) -> Solution:
     def iterate(state: _State) -> _State:
         change = products.forward(state.search)
         length = state.alignment / (dot(change, change) + dot(problem.penalty * state.search, state.search))

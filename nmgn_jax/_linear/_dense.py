@@ -73,7 +73,9 @@ def _solve(residual: Residual, x: Array, model: Model, system: System) -> Soluti
     n = len(x)
     careful = rarely(needs_svd, by_svd, jnp.zeros((n + 3, *x.shape[1:]), x.dtype))
     step, compliance, curvature, nullity = select(
-        needs_svd, (careful[:n], careful[n], careful[n + 1], careful[n + 2].astype(jnp.int32)), (step, compliance, curvature, idle_count)
+        needs_svd,
+        (careful[:n], careful[n], careful[n + 1], careful[n + 2].astype(jnp.int32)),
+        (step, compliance, curvature, idle_count),
     )
     singular = nullity > idle_count
     step = step if system.held is None else step + system.held

@@ -63,9 +63,12 @@ class Grid:
 
 
 def alone_or_on_grid(
-    alone: Callable[[Residual, Any], Any], on_grid: Callable[[Grid], Any], residual: Residual, values: Any
+    alone: Callable[[Residual, Any], Any], on_grid: Callable[[Grid], Any] | None, residual: Residual, values: Any
 ) -> Any:
-    """`alone(residual, values)`, or under `vmap` `on_grid`, whose results have one row per problem."""
+    """`alone(residual, values)`, or under `vmap` `on_grid`, whose results have one row per problem.
+
+    Without `on_grid`, `alone` is mapped, on each device for its own problems.
+    """
     leaves, structure = jax.tree.flatten((values, residual.data))
     without_data = residual.with_data()
 
@@ -74,10 +77,11 @@ def alone_or_on_grid(
         return without_data.with_data(*data), values
 
     def grid_rule(arrays: Sequence[Array], shape: tuple[int, ...], mapped: Mapped) -> Any:
+        assert on_grid is not None
         rows = on_grid(Grid(*rebuild(arrays), shape, mapped))
         return jax.tree.map(lambda array: array.reshape(*shape, *array.shape[1:]), rows)
 
-    return with_grid_rule(lambda *arrays: alone(*rebuild(arrays)), grid_rule)(*leaves)
+    return with_grid_rule(lambda *arrays: alone(*rebuild(arrays)), on_grid and grid_rule)(*leaves)
 
 
 def in_lanes(function: Callable[[Residual, Any], Any], residual: Residual, values: Any) -> Any:

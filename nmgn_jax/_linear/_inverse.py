@@ -23,7 +23,7 @@ def scaled_inverse(matrix: Array, free: Array | None, condition_limit: float) ->
     if len(matrix) <= _MOST_ELIMINATED:
         inverse = _by_elimination(matrix)
     else:
-        inverse = (_by_cholesky if matrix.ndim == 2 else jax.vmap(_by_cholesky, -1, -1))(matrix)
+        inverse = _by_cholesky(matrix) if matrix.ndim == 2 else _in_each_lane(matrix)
     inflation = diagonal(inverse) * diagonal(matrix)
     trusted = every((inflation > 0.5) & (inflation < condition_limit))
     return inverse if both_free is None else jnp.where(both_free, inverse, 0), trusted
@@ -41,6 +41,13 @@ def _by_elimination(matrix: Array) -> Array:
         return jnp.where(unit | unit[:, None], 0, swept) - (row * reciprocal)[:, None] * row, None
 
     return -lax.scan(sweep, matrix, identity_mask(matrix))[0]
+
+
+def _in_each_lane(matrix: Array) -> Array:
+    stack = jnp.moveaxis(matrix, -1, 0)
+    # A batched LAPACK call waits for XLA's thread pool from inside it, so several at once can deadlock.
+    inverses = lax.map(_by_cholesky, stack) if jax.default_backend() == "cpu" else jax.vmap(_by_cholesky)(stack)
+    return jnp.moveaxis(inverses, 0, -1)
 
 
 def _by_cholesky(matrix: Array) -> Array:

@@ -88,7 +88,13 @@ def subproblem(products: Products, model: Model, system: System, tolerance: floa
     enough = jnp.maximum(relative * norm(first * inverse_norms), epsilon * norm(misfit))
     metric = jnp.where(movable, jnp.where(uneven, inverse_norms, system.scale / jnp.max(lengths)), 0)
     return Subproblem(
-        misfit, penalty, descent, first, lambda v: metric * (metric * v), lambda v: norm(v * inverse_norms) <= enough, uneven
+        misfit,
+        penalty,
+        descent,
+        first,
+        lambda v: metric * (metric * v),
+        lambda v: norm(v * inverse_norms) <= enough,
+        uneven,
     )
 
 
@@ -105,7 +111,11 @@ def check_settings(name: str, tolerance: float | None, max_iterations: int | Non
         raise ValueError(f"{name}: max_iterations must be a positive integer, got {max_iterations!r}.")
 
 
-def solution(products: Products, problem: Subproblem, system: System, step: Array, solved: Array, iterations: Array) -> Solution:
+def solution(
+    products: Products, problem: Subproblem, system: System, step: Array, solved: Array, iterations: Array
+) -> Solution:
     step = step if system.held is None else step + system.held
     change = products.forward(step)
-    return Solution(step, dot(change, change), None, jnp.zeros((), jnp.int32), ~problem.equilibrated, solved, iterations)
+    return Solution(
+        step, dot(change, change), None, jnp.zeros((), jnp.int32), ~problem.equilibrated, solved, iterations
+    )

@@ -125,4 +125,5 @@ def _inverse(
     pairs = jnp.concatenate([scaled[first][None] * scaled[first:] for first in range(len(scaled))])
     gram = jax.ops.segment_sum(pairs.ravel(), structure.slots.ravel(), len(rows))
     gram = jnp.where(rows == columns, jnp.maximum(gram, 1) + max(shift, 10 * float(jnp.finfo(dtype).eps)), gram)
-    return lambda vector: unit * sparsax.solve(rows, columns, gram, (unit * vector).astype(jnp.float64)).astype(dtype)
+    solve = jax.custom_batching.sequential_vmap(lambda *arrays: sparsax.solve(*arrays))
+    return lambda vector: unit * solve(rows, columns, gram, (unit * vector).astype(jnp.float64)).astype(dtype)

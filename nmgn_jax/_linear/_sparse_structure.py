@@ -27,7 +27,9 @@ def structure_of(rows: np.ndarray, columns: np.ndarray, m: int, n: int) -> Struc
     kept = _distinct(np.concatenate([keys[keys < n * n], np.arange(n) * (n + 1)]))
     gram_columns, gram_rows = np.divmod(kept, n)
     indices = (padded, np.append(colours, 0)[padded], np.searchsorted(kept, keys), gram_rows, gram_columns)
-    return Structure(np.arange(max(colour_count, 1))[:, None] == colours, *(array.astype(np.int32) for array in indices))
+    return Structure(
+        np.arange(max(colour_count, 1))[:, None] == colours, *(array.astype(np.int32) for array in indices)
+    )
 
 
 def _distinct(keys: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base._kernels import together
-from .._base._lanes import dot, matmul, ratio, total
+from .._base._lanes import dot, gathered, matmul, ratio, total
 from ._interface import System
 
 
@@ -22,7 +22,7 @@ class Decomposition(NamedTuple):
 
 def decompose(columns: Array, free: Array | None) -> Decomposition:
     """Decompose a Jacobian, given as one row per parameter. The rank does not depend on units."""
-    n, m = columns.shape
+    (n, m), columns = columns.shape, gathered(columns)
     if free is not None:
         columns = jnp.where(free[:, None], columns, 0)
     norms = jnp.sqrt(jnp.sum(columns * columns, axis=1))
@@ -34,16 +34,20 @@ def decompose(columns: Array, free: Array | None) -> Decomposition:
     scaled = jnp.pad(jnp.where(jnp.isfinite(scaled), scaled, 0), ((0, 0), (0, max(n - m, 0))))
     left, values, right = jnp.linalg.svd(scaled.T, full_matrices=False)
     tolerance = float(jnp.finfo(columns.dtype).eps) * max(10, n, m**0.5)
-    return Decomposition(left[:m].T, jnp.where(values > tolerance * values[0], values, 0), right, inverse_norms, tolerance)
+    return Decomposition(
+        left[:m].T, jnp.where(values > tolerance * values[0], values, 0), right, inverse_norms, tolerance
+    )
 
 
 def solve_by_svd(value: Array, columns: Array, system: System) -> Array:
     """The free part of the step, followed by its compliance, |J step|^2 and the nullity."""
-    m = len(value)
+    m, value, columns = len(value), gathered(value), gathered(columns)
     target = -value
     if system.held is not None:
         target -= matmul(system.held, jnp.where((system.held != 0)[:, None], columns, 0))
-    svd = decompose(jnp.concatenate([columns, jnp.diag(jnp.sqrt(system.damping) * system.weights)], axis=1), system.free)
+    svd = decompose(
+        jnp.concatenate([columns, jnp.diag(jnp.sqrt(system.damping) * system.weights)], axis=1), system.free
+    )
     kept = svd.values > 0
     coefficients = jnp.where(kept, matmul(svd.left[:, :m], target), 0)
     inverse_values = ratio(1, svd.values)

@@ -1,0 +1,140 @@
+"""How small fits scale: against C, with bad lanes, with the batch size, with n, with bounds and errors, and alone."""
+
+import concurrent.futures
+import functools
+import multiprocessing
+import resource
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix
+
+import nmgn_jax as nmgn
+
+from .native import spot_fitter
+from .peers import SciPy, jaxopt_solver, optimistix_solver
+from .problems import workloads
+from .problems.workloads import Workload
+from .throughput import batched, mapped, ours
+from .tools import best_times, print_table
+
+COUNT = 100_000
+
+
+def against_c() -> list[list[str]]:
+    work, fit = workloads.spot(COUNT), spot_fitter()
+    runs = [batched(work), lambda: fit(work.x0, work.y)]
+    assert np.mean(work.costs(runs[1]()) <= work.costs(runs[0]()) * (1 + 1e-6)) >= 0.99
+    our_time, c_time = best_times(runs)
+    return [[f"spot, against C ({COUNT / c_time:,.0f} fits per second)", f"{our_time / c_time:.2f}"]]
+
+
+def with_bad_lanes() -> list[list[str]]:
+    work = workloads.decay(COUNT)
+    with_nan, with_hard = work._replace(y=work.y.copy()), work._replace(x0=work.x0.copy())
+    with_nan.y[::1000] = np.nan
+    # Poor starts are drawn until they reach the rescue.
+    rng, rows = np.random.default_rng(0), np.arange(0, COUNT, 1000)
+    probe = jax.jit(
+        jax.vmap(
+            lambda x0, y: nmgn.least_squares(
+                work.residual, x0, (work.t, y), ftol=1e-8, history=True
+            ).history.rescue.any()
+        )
+    )
+    hard = np.zeros(len(rows), bool)
+    while not hard.all():
+        with_hard.x0[rows[~hard]] = (
+            work.x0[rows] * rng.choice([-1, 1], (len(rows), 3)) * np.exp(2 * rng.standard_normal((len(rows), 3)))
+        )[~hard]
+        hard = np.asarray(probe(with_hard.x0[rows], work.y[rows]))
+    table = []
+    for name, way in (("vmap", functools.partial(mapped, ours)), ("batch", batched)):
+        clean, nan, slow = best_times(list(map(way, (work, with_nan, with_hard))))
+        table += [
+            [f"{name}, 1 lane in 1,000 NaN, against clean", f"{nan / clean:.2f}"],
+            [f"{name}, 1 lane in 1,000 rescued, against clean", f"{slow / clean:.2f}"],
+        ]
+    return table
+
+
+def with_bounds_and_errors() -> list[list[str]]:
+    table = []
+    for name, work in (("decay", workloads.decay(COUNT)), ("spot", workloads.spot(COUNT))):
+        model = functools.partial(lambda model, t, *p: model(p, t), work.model)
+        full = functools.partial(nmgn.curve_fit_batch, model, work.t, work.y, work.x0, bounds=(0, np.inf), ftol=1e-8)
+        plain_time, full_time = best_times([batched(work), full])
+        table.append([f"{name}, with bounds and errors, against plain", f"{full_time / plain_time:.2f}"])
+    return table
+
+
+def _extra_megabytes(count: int) -> float:
+    """Peak memory beyond inputs and results, in a process of its own."""
+    jax.config.update("jax_enable_x64", True)
+    small = workloads.decay(1000)
+    work = small._replace(x0=np.tile(small.x0, (count // 1000, 1)), y=np.tile(small.y, (count // 1000, 1)))
+    solve = functools.partial(nmgn.least_squares_batch, work.residual, in_axes=(0, None, 0), ftol=1e-8)
+    solve(small.x0, (small.t, small.y))
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    results = solve(work.x0, (work.t, work.y))
+    return (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 2**10 - sum(
+        a.nbytes for a in jax.tree.leaves(results)
+    ) / 2**20
+
+
+def with_batch_size() -> list[list[str]]:
+    short, long = best_times([batched(workloads.decay(COUNT)), batched(workloads.decay(10 * COUNT))], 3)
+    context = multiprocessing.get_context("forkserver")
+    with concurrent.futures.ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+        extra = " and ".join(f"{megabytes:.0f} MB" for megabytes in pool.map(_extra_megabytes, (COUNT, 10 * COUNT)))
+    return [[f"per fit, 1,000,000 against 100,000 (working memory {extra})", f"{long / 10 / short:.2f}"]]
+
+
+def _wide_model(p: Any, t: Any) -> Any:
+    return jnp.tanh(jnp.sum(t * p, axis=-1))
+
+
+def with_parameter_count() -> None:
+    rows, rng = [], np.random.default_rng(0)
+    for n in (5, 10, 11, 13, 20, 50):
+        count, t = 4000 if n < 50 else 1000, rng.standard_normal((4 * n, n)) / n**0.5
+        truth = rng.uniform(0.2, 0.8, (count, n))
+        y = np.tanh(truth @ t.T) + 0.01 * rng.standard_normal((count, 4 * n))
+        work = Workload(_wide_model, t, y, np.full((count, n), 0.5), truth)
+        runs = [
+            mapped(ours, work),
+            batched(work),
+            mapped(jaxopt_solver(1e-6, 6, solver="cholesky", materialize_jac=True), work),
+        ]
+        rows.append([n, *(f"{count / seconds:,.0f}" for seconds in best_times(runs, 4))])
+    print_table(["Fits per second, m = 4 n", "nmgn_jax vmap", "nmgn_jax batch", "jaxopt, 6 steps"], rows)
+
+
+def one_solve() -> None:
+    work = workloads.decay(1)
+    x0, args = work.x0[0], (work.t, work.y[0])
+    peer, scipy = optimistix_solver("LevenbergMarquardt", 1e-4, True), SciPy(work.residual, method="lm")
+    on_device, hundred = jax.device_put((x0, args)), range(100)
+    solver, residual = optimistix.LevenbergMarquardt(1e-4, 1e-4), lambda x, args: work.residual(x, *args)
+    calls = {
+        "nmgn_jax": lambda: ours(work.residual, x0, args),
+        "nmgn_jax under jit": functools.partial(jax.jit(functools.partial(ours, work.residual)), *on_device),
+        "optimistix": lambda: optimistix.least_squares(residual, solver, *on_device).value,
+        "optimistix under jit": functools.partial(jax.jit(functools.partial(peer, work.residual)), *on_device),
+        "SciPy lm": lambda: scipy(x0, args).x,
+    }
+    seconds = best_times(
+        [lambda call=call: [jax.block_until_ready(call()) for _ in hundred] for call in calls.values()]
+    )
+    print_table(
+        ["One decay fit", "Microseconds"],
+        [[name, f"{1e4 * time:,.0f}"] for name, time in zip(calls, seconds, strict=True)],
+    )
+
+
+def main() -> None:
+    print_table(["Time of", "Ratio"], against_c() + with_bad_lanes() + with_bounds_and_errors() + with_batch_size())
+    with_parameter_count()
+    one_solve()
