@@ -107,6 +107,7 @@ def choose_direction(
         scale=jnp.where(bold | (metric == 0), scale, ratio(1, metric)),
         free=free,
         held=None if free is None else no_step,
+        may_equilibrate=jnp.full_like(bold, problem.method.unit_free),
         forcing=_forcing(state, gradient),
     )
     start = _Search(

@@ -19,8 +19,8 @@ class CG:
     """Matrix-free conjugate gradients. The Jacobian is never formed.
 
     Started at zero, CG converges to the minimum-norm direction. If the columns of J differ in
-    length by more than 1,000 times (100 in float32), they are equilibrated, and the step is then
-    the shortest in that scaling.
+    length by more than 1,000 times (100 in float32), the default method equilibrates them,
+    and the step is then the shortest in that scaling.
 
     Args:
         tolerance: The relative residual at which a solve stops. None: full accuracy up to 64

@@ -27,6 +27,7 @@ class System(NamedTuple):
         scale: Of several minimisers, take the one with the smallest |d / scale|.
         free: Which entries may move, or None for all.
         held: The given step of entries that are not free, or None.
+        may_equilibrate: An iterative solver may give up `scale` if the columns are very uneven.
         forcing: The relative accuracy at which an iterative solver may stop.
     """
 
@@ -36,6 +37,7 @@ class System(NamedTuple):
     scale: Array
     free: Array | None
     held: Array | None
+    may_equilibrate: Array
     forcing: Array
 
 

@@ -70,7 +70,7 @@ def subproblem(products: Products, model: Model, system: System, tolerance: floa
     epsilon = float(jnp.finfo(model.cost.dtype).eps)
     movable = model.column_norms > 0 if system.free is None else system.free & (model.column_norms > 0)
     lengths = jnp.where(movable, model.column_norms * system.scale, 0)
-    uneven = is_uneven(lengths)
+    uneven = system.may_equilibrate & is_uneven(lengths)
     penalty = system.damping * system.weights**2
     misfit = -products.value if system.held is None else -products.value - products.forward(system.held)
 
