@@ -70,3 +70,13 @@ def test_kidney_t2(data):
     assert np.mean(fits.success & (2 * fits.result.cost <= reference * (1 + 1e-6))) >= 0.999
     t2 = fit(signal[60:90, 30:70, 2], 1000).params["t2"]
     assert_allclose([np.where(t2 < 1000, t2, 0).mean(), t2[t2 < 1000].max()], [105.63945, 568.1606], rtol=1e-6)
+
+
+def test_kidney_t1_with_its_folds(data):
+    with np.load(data / "mri" / "kidney_t1.npz") as file:
+        y, times, reference = file["signal"][tuple(file["ref_index"].T)], file["ti_ms"][2], file["ref_rss"]
+    model = lambda ti, a, b, t1: jnp.abs(a - b * jnp.exp(-ti / t1))
+    start = {"a": y.max(axis=1), "b": 2.0 * y.max(axis=1), "t1": 1000}
+    fits = nmgn.curve_fit_batch(model, times, y, start, bounds=({"a": 0, "t1": 50}, {"t1": 5000}))
+    scipy_share = 0.7624  # from the same starts, in benchmarks/robustness.py
+    assert np.mean(fits.success & (2 * fits.result.cost <= reference * (1 + 1e-6))) > scipy_share

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from .._base._interpreter import equations
+from .._base._interpreter import equations, interpret
 from .._linear._residual import Modes, is_traceable
 from ._program import Program
 
@@ -47,6 +47,21 @@ def explaining_numpy_errors(name: str) -> Iterator[None]:
 def is_short(program: Program) -> bool:
     names = [equation.primitive.name for equation in equations(program.closed_jaxpr.eqns)]
     return len(names) <= _MOST_EQUATIONS_IF_SHORT and not {"while", "scan"} & set(names)
+
+
+def is_folded(program: Program, parameter_count: int) -> bool:
+    """Whether it takes the absolute value of a real array that depends on the parameters."""
+    folds = []
+
+    def apply(equation: Any, varies: list[bool]) -> list[bool]:
+        if equation.primitive.name == "abs" and varies[0]:
+            operand = equation.invars[0].aval
+            folds.append(operand.size > 1 and jnp.issubdtype(operand.dtype, jnp.floating))
+        return [any(varies)] * len(equation.outvars)
+
+    inputs = [index < parameter_count for index in range(len(program.closed_jaxpr.jaxpr.invars))]
+    interpret(program.closed_jaxpr, inputs, lambda _: False, apply)
+    return any(folds)
 
 
 def calls_lapack(program: Program) -> bool:

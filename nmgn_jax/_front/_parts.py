@@ -13,7 +13,7 @@ from .._iteration._problem import Settings
 from .._linear._cg import CG
 from .._linear._residual import Residual
 from ._arrays import type_of
-from ._inspection import check_broadcasting, explaining_numpy_errors, is_short, supported_modes
+from ._inspection import check_broadcasting, explaining_numpy_errors, is_folded, is_short, supported_modes
 from ._layout import Layout
 from ._losses import LOSSES, robust_residual
 from ._plan import Plan
@@ -94,6 +94,7 @@ class Parts:
         settings = dataclasses.replace(
             settings,
             solver=solver,
+            is_folded=is_folded(program, len(self.layout.shapes)),
             epsilon=float(max(jnp.finfo(dtype).eps, jnp.finfo(real_dtype(output, [x])).eps)),
         )
         residual = Residual(self.residual, (), self.output_layout.size, modes, is_short(program))

@@ -44,6 +44,7 @@ class Settings:
         epsilon: The relative rounding error of the residual.
         history_length: Rows of history to keep; 0 for none.
         callback: Called with (ticket, is_new, x, cost, optimality, nit, nfev); returns whether to stop.
+        is_folded: The residual takes the absolute value of something that depends on the parameters.
     """
 
     method: NMGN
@@ -51,6 +52,7 @@ class Settings:
     epsilon: float
     history_length: int = 0
     callback: Callable[..., Array] | None = None
+    is_folded: bool = False
 
     @property
     def is_pooled(self) -> bool:

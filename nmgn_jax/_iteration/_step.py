@@ -51,7 +51,7 @@ def step(problem: Problem, before: State) -> State:
     state = state._replace(watch=updated_watch(problem, before, state, trial, accepted, minimum_norm, noise))
     status = phase_status(problem, state, minimum_norm, accepted, noise)
     status = jnp.where(before.starting & ~finite, _start_failure(trial), status)
-    state = end_or_rescue(problem, state, stored(status), minimum_norm.nullity, noise)
+    state = end_or_rescue(problem, state, stored(status), minimum_norm.nullity)
     state = _report(
         problem,
         before,
