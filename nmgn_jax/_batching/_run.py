@@ -79,7 +79,7 @@ def _in_chunks(
             stored[rows] = np.asarray(new)[:length]
         return int(np.count_nonzero(status[rows] != RUNNING))
 
-    pool = concurrent.futures.ThreadPoolExecutor(threads)
+    pool = concurrent.futures.ThreadPoolExecutor(threads + (threads > 1))  # a spare covers those that are copying
     try:
         with progress_bar(count, progress) as bar:
             spans = _spans(count, size, threads)
