@@ -16,7 +16,9 @@ from .tools import best_times, print_table
 
 
 def total(solve: Solver, work: Workload, y: Any) -> Any:
-    return jnp.sum(jax.vmap(lambda x0, y: solve(work.residual, x0, (jnp.asarray(work.t), y))[0])(work.x0, y))
+    return jnp.sum(
+        jax.vmap(lambda x0, y: solve(work.residual, x0, (jnp.asarray(work.t), y))[0])(jnp.asarray(work.x0), y)
+    )
 
 
 def main() -> None:

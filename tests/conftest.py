@@ -32,6 +32,8 @@ def lenient():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def release_compiled_code():
+def compile_quickly(request):
+    """Most tests spend their time compiling. Those on real data run the optimised code that users get."""
+    jax.config.update("jax_disable_most_optimizations", request.path.stem not in ("test_large", "test_real_data"))
     yield
     jax.clear_caches()

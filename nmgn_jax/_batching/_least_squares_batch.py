@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._front._arrays import Stacked, as_array, is_array
-from .._front._call import Call
+from .._front._call import Call, as_tuple
 from .._front._layout import normalize
 from .._front._options import Options
 from .._front._result import Result
@@ -50,9 +50,7 @@ def least_squares_batch(
         >>> print(results.message, results.x[-1].round(6))
         1,000 of 1,000 fits converged. [2.  1.5]
     """
-    if not isinstance(args, (tuple, list)):
-        raise TypeError(f"args must be a tuple, got {type(args).__name__}. For one argument, write args=(value,).")
-    (x0, *lane_args), count = _stack((x0, *args), in_axes)
+    (x0, *lane_args), count = _stack((x0, *as_tuple(args)), in_axes)
     call = Call(residual, x0, lane_args, Options.from_keywords(options), (count,))
     return run_batch(call, "result", call.plan.result, count, progress)
 

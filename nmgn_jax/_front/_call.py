@@ -36,9 +36,7 @@ class Call:
         """A `dtype` overrides the choice of precision."""
         if not callable(residual):
             raise TypeError(f"residual must be callable, got {type(residual).__name__}.")
-        if not isinstance(args, (tuple, list)):
-            raise TypeError(f"args must be a tuple, got {type(args).__name__}. For one argument, write args=(value,).")
-        start, args = normalize(x0, "x0"), jax.tree.map(_plain_array, tuple(args))
+        start, args = normalize(x0, "x0"), jax.tree.map(_plain_array, as_tuple(args))
         # A list of Python numbers states no precision, though NumPy would give it float64.
         stated = [as_array(leaf, "x0") for leaf in jax.tree.leaves(x0)]
         captured = Captured(residual)
@@ -147,6 +145,12 @@ def _history_length(options: Options, layout: Layout) -> int:
     size = length * (layout.size + 5) * layout.dtype.itemsize
     refuse_if_too_large("the history", size, "Lower max_steps, or use a callback in place of history=True.")
     return length
+
+
+def as_tuple(args: Any) -> tuple[Any, ...]:
+    if not isinstance(args, (tuple, list)):
+        raise TypeError(f"args must be a tuple, got {type(args).__name__}. For one argument, write args=(value,).")
+    return tuple(args)
 
 
 def _plain_array(leaf: Any) -> Any:

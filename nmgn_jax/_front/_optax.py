@@ -20,7 +20,7 @@ from ._arrays import as_array
 from ._call import Call
 from ._layout import Layout
 from ._options import Options
-from ._plan import Arrays, Plan
+from ._plan import Arrays, Plan, user_cost
 from ._precision import real_dtype
 
 if TYPE_CHECKING:
@@ -139,7 +139,7 @@ class _Update:
         done = end.status != RUNNING
         new_x = jnp.where(done, outcome(problem, end).x, iterate)
         change = jnp.where(resumes & (start.status != RUNNING), 0, new_x - x)
-        cost = 0.5 * jnp.sum(problem.residual(new_x) ** 2) / problem.residual.data[-1] / problem.residual.data[-1]
+        cost = user_cost(problem.residual, new_x)
         if end.model.gram is None:
             end = end._replace(model=end.model._replace(gram=inner.state.model.gram))
         slack = jnp.where(change == 0, inner.slack, 0) + 4 * float(np.finfo(x.dtype).eps) * jnp.maximum(

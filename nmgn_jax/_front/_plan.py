@@ -102,7 +102,7 @@ class Plan:
 
         def observe(x: Array, free: Array | None, *data: Array) -> Any:
             residual = self.residual.with_data(*data)
-            cost = 0.5 * jnp.sum(residual(x) ** 2) / data[-1] / data[-1]
+            cost = user_cost(residual, x)
             return cost, self.evaluate(x, *data), extra and extra(residual, x, free)
 
         outcome, (cost, (fun, aux), observed) = solve_differentiably(self.problem(arrays), observe)
@@ -164,6 +164,11 @@ class Plan:
         if lower is not None and upper is not None:
             mask = jnp.where(x <= lower, -1, jnp.where(x >= upper, 1, mask))
         return self.layout.unravel(mask, lambda real, imaginary: jnp.where(real != 0, real, imaginary))
+
+
+def user_cost(residual: Residual, x: Array) -> Array:
+    """The cost, without the gain."""
+    return 0.5 * jnp.sum(residual(x) ** 2) / residual.data[-1] / residual.data[-1]
 
 
 def default_max_steps(method: NMGN) -> int:

@@ -7,10 +7,9 @@ from jax import Array, lax
 
 from .._base._lanes import lane_arithmetic, select
 from .._base._status import RUNNING, Status
-from ._bounds import optimality
 from ._history import History
 from ._problem import Problem, in_user_units
-from ._state import Point, State, init
+from ._state import State, init, point_of
 from ._step import step
 
 
@@ -32,7 +31,7 @@ def minimize(problem: Problem) -> Outcome:
 
 def outcome(problem: Problem, state: State) -> Outcome:
     """The point that passed the stopping test, or else the best one; never one above the start."""
-    last = Point(state.x, state.model.cost, optimality(state.x, state.model.gradient, problem.inputs))
+    last = point_of(problem, state.x, state.model)
     converged = state.status == int(Status.CONVERGED)
     point = select(converged & (last.cost <= state.first_cost), last, state.best)
     unevaluated = state.nfev == 0

@@ -21,7 +21,8 @@ def updated_scales(problem: Problem, state: State, x: Array, model: Model) -> Sc
     reach = ratio(residual_norm, model.column_norms)
     size = jnp.where(state.starting, 0, state.scales.x)
     size = jnp.where((size == 0) & (jnp.abs(x) <= max(_NEGLIGIBLE_START, 1e3 * epsilon) * reach), reach, size)
-    column_norms = jnp.maximum(jnp.where(state.starting, 0, state.scales.column_norms), model.column_norms)
+    finite_norms = jnp.where(jnp.isfinite(model.column_norms**2), model.column_norms, 0)  # infinite against a bound
+    column_norms = jnp.maximum(jnp.where(state.starting, 0, state.scales.column_norms), finite_norms)
     return Scales(jnp.maximum(size, jnp.abs(x)), column_norms)
 
 

@@ -40,7 +40,15 @@ def end_or_rescue(problem: Problem, state: State, status: Array, nullity: Array)
     elif problem.settings.is_folded:
         # Each fold of an absolute value can hold a minimum of its own, and a run stops at the first
         # that it meets. A second look from the far side often finds a lower one.
-        again = bold & converged & inexact & ~rescue & (nullity == 0) & (state.nit > 1) & (state.nit < inputs.max_steps // 4)
+        again = (
+            bold
+            & converged
+            & inexact
+            & ~rescue
+            & (nullity == 0)
+            & (state.nit > 1)
+            & (state.nit < inputs.max_steps // 4)
+        )
         second_start = jnp.where(again, state.x + _OVERSHOOT * (state.x - inputs.x0), inputs.x0)
         rescue |= again
         polish |= rescuing & ((status == int(Status.NONFINITE_START)) | (status == int(Status.NONFINITE_JACOBIAN)))

@@ -8,7 +8,7 @@ from jax import Array
 
 from .._base._status import RUNNING, Status
 from .._linear._interface import Model
-from ._bounds import project
+from ._bounds import optimality, project
 from ._history import History, empty_history
 from ._method import NMGN
 from ._problem import Problem
@@ -35,6 +35,10 @@ class Point(NamedTuple):
     x: Array
     cost: Array
     optimality: Array
+
+
+def point_of(problem: Problem, x: Array, model: Model) -> Point:
+    return Point(x, model.cost, optimality(x, model.gradient, problem.inputs))
 
 
 class Scales(NamedTuple):

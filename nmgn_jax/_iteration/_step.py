@@ -8,13 +8,13 @@ from .._base._lanes import every, select
 from .._base._status import RUNNING, Status
 from .._linear._interface import Model
 from . import _line_search as line_search
-from ._bounds import free_parameters, only_free, optimality, project
+from ._bounds import free_parameters, only_free, project
 from ._direction import choose_direction, damping_is_due
 from ._history import History, record
 from ._problem import Problem, in_user_units
 from ._radius import first_radius, updated_radius, updated_scales, weights
 from ._rescue import end_or_rescue
-from ._state import Phase, Point, State
+from ._state import Phase, Point, State, point_of
 from ._stopping import cost_noise, phase_status, updated_watch
 
 
@@ -23,20 +23,21 @@ def step(problem: Problem, before: State) -> State:
     method, direction = problem.method, before.direction
     running = before.status == RUNNING
 
+    # Evaluate the trial, and test it against the window.
     trial_x = trial_point(problem, before)
     trial, solve = problem.settings.solver.linearize(problem.residual, trial_x)
-
     finite = _is_finite(problem, trial_x, trial)
     accepted = running & finite & (before.starting | line_search.accepts(problem, before, trial.cost))
     shortening = line_search.shortening(method, before, jnp.where(finite, trial.cost, jnp.nan))
-
     accepted, finite, shortening = stored(together((accepted, finite, shortening)))
+
+    # Move there or stay.
     state = _move(problem, before, trial_x, trial, accepted)
     metric = weights(problem, state)
     radius = updated_radius(problem, before, accepted, before.model.cost - trial.cost, before.noise, shortening)
     state = state._replace(radius=jnp.where(before.starting, first_radius(problem, state), radius))
 
-    # A rejected step is scaled down, unless it can be bent towards the gradient at little cost.
+    # Choose a direction. A rejected step is scaled down, unless it can be bent towards the gradient at little cost.
     redirect = running & (accepted | ~before.starting) if problem.follows_damped_path else accepted
     due = damping_is_due(problem, state, before.shortened & accepted)
     state, metric, redirect, due = together((state, metric, redirect, due), before)
@@ -47,18 +48,12 @@ def step(problem: Problem, before: State) -> State:
         inner_iterations=state.inner_iterations + inner_iterations,
     )
 
-    noise = state.noise
-    state = state._replace(watch=updated_watch(problem, before, state, trial, accepted, minimum_norm, noise))
-    status = phase_status(problem, state, minimum_norm, accepted, noise)
+    # Stop, go on, or call the rescue.
+    state = state._replace(watch=updated_watch(problem, before, state, trial, accepted, minimum_norm))
+    status = phase_status(problem, state, minimum_norm, accepted)
     status = jnp.where(before.starting & ~finite, _start_failure(trial), status)
     state = end_or_rescue(problem, state, stored(status), minimum_norm.nullity)
-    state = _report(
-        problem,
-        before,
-        state,
-        Point(trial_x, trial.cost, optimality(trial_x, trial.gradient, problem.inputs)),
-        accepted,
-    )
+    state = _report(problem, before, state, point_of(problem, trial_x, trial), accepted)
     return together(state._replace(status=jnp.where(running, state.status, before.status)), moved)
 
 
@@ -84,7 +79,7 @@ def _move(problem: Problem, state: State, x: Array, model: Model, accepted: Arra
     count = jnp.where(
         state.starting, problem.method.first_count, jnp.where(state.direction.damped, 1, state.p_count + 1)
     )
-    point = Point(x, model.cost, optimality(x, model.gradient, problem.inputs))
+    point = point_of(problem, x, model)
     first = running & (state.nfev == 0)
     return state._replace(
         x=jnp.where(accepted, x, state.x),

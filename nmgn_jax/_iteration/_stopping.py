@@ -27,10 +27,10 @@ def cost_noise(problem: Problem, x: Array, model: Model) -> Array:
 
 
 def updated_watch(
-    problem: Problem, before: State, state: State, trial: Model, accepted: Array, step: MinimumNormStep, noise: Array
+    problem: Problem, before: State, state: State, trial: Model, accepted: Array, step: MinimumNormStep
 ) -> Watch:
     """Take note of the trial that led from `before` to `state`."""
-    watch, cost, starting = before.watch, state.model.cost, before.starting
+    watch, cost, noise, starting = before.watch, state.model.cost, state.noise, before.starting
     decrease = jnp.where(accepted, before.model.cost - cost, 0)
     # The bold phase must earn its keep. The rescue, and any large problem, may crawl.
     crawling = max(_SLOWEST_CRAWL, 10 * problem.settings.epsilon)
@@ -41,7 +41,7 @@ def updated_watch(
     contracted = accepted & step.complete & (step.gain < _CONTRACTION * watch.marked_gain)
     if problem.is_large:
         contracted &= cost <= state.best.cost + noise
-    promises_nothing = ~(predicted_decrease(state.direction) > noise)
+    promises_nothing = ~(predicted_decrease(state.direction) > noise) | (state.direction.norm == 0)
     flipped = jnp.sign(trial.gradient) * jnp.sign(before.model.gradient) < 0
     return Watch(
         marked_cost=jnp.where(fell, cost, watch.marked_cost),
@@ -55,7 +55,7 @@ def updated_watch(
     )
 
 
-def phase_status(problem: Problem, state: State, step: MinimumNormStep, accepted: Array, noise: Array) -> Array:
+def phase_status(problem: Problem, state: State, step: MinimumNormStep, accepted: Array) -> Array:
     """RUNNING, or how this phase has ended at the current point."""
     inputs, model, method = problem.inputs, state.model, problem.method
     free = free_parameters(state.x, model.gradient, inputs)
@@ -73,7 +73,7 @@ def phase_status(problem: Problem, state: State, step: MinimumNormStep, accepted
     stuck = state.watch.idle >= _MOST_IDLE_TRIALS
     if method.unit_free:
         stuck |= (state.watch.waiting >= method.patience) & (method.rescue | (state.phase != int(Phase.BOLD)))
-    converged |= stuck & ~unseen & _is_stationary_to_rounding(problem, state, step, gradient, noise)
+    converged |= stuck & ~unseen & _is_stationary_to_rounding(problem, state, step, gradient)
 
     # Over its whole range, no parameter moves the residual by more than rounding error.
     deaf = model.column_norms * jnp.abs(state.x) <= problem.settings.epsilon * jnp.sqrt(2 * model.cost)
@@ -88,16 +88,15 @@ def phase_status(problem: Problem, state: State, step: MinimumNormStep, accepted
 
 
 def _is_short(problem: Problem, state: State, step: MinimumNormStep, tolerance: Array | float) -> Array:
-    """Every entry is small beside its parameter. One that is heading for zero has only its past size to go by."""
-    floor = problem.settings.epsilon**1.5 * state.scales.x
+    """Every entry is small beside its parameter. At a root, one that is heading for zero goes by its past size."""
+    epsilon = problem.settings.epsilon
+    floor = jnp.where(state.model.cost <= epsilon**2 * state.first_cost, epsilon**1.5 * state.scales.x, 0)
     return every(jnp.abs(step.vector) <= tolerance * jnp.abs(state.x) + floor)
 
 
-def _is_stationary_to_rounding(
-    problem: Problem, state: State, step: MinimumNormStep, gradient: Array, noise: Array
-) -> Array:
+def _is_stationary_to_rounding(problem: Problem, state: State, step: MinimumNormStep, gradient: Array) -> Array:
     """The verdict on a point from which no progress can be made."""
-    model, epsilon = state.model, problem.settings.epsilon
+    model, noise, epsilon = state.model, state.noise, problem.settings.epsilon
     cosine = epsilon**0.36
     within_noise = step.complete & (step.gain <= 4 * noise + cosine**2 * model.cost)
     # Where J is singular at the minimum, the predicted gain does not vanish, but the gradient does.
