@@ -10,7 +10,7 @@ from .._front._plan import Arrays, Plan
 from .._front._result import Result
 from .._linear._residual import Residual
 from ._covariance import inverse_gram
-from ._misfit import Misfit, used_points
+from ._misfit import used_points
 
 
 class Errors(NamedTuple):
@@ -24,17 +24,20 @@ class Errors(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Estimator:
+    """It is cached under its `Misfit`, so it must not refer to it, or both would live for ever."""
+
     plan: Plan
-    misfit: Misfit
+    omits: bool
+    correlated: bool
     x_count: int
     absolute_sigma: bool
 
     def __call__(self, arrays: Arrays) -> tuple[Result, Errors]:
         end = self.plan.argument_count
         *x, y, sigma = map(jnp.asarray, arrays.data[end - self.x_count - 2 : end])
-        used = used_points(tuple(x), y) if self.misfit.omits else jnp.ones(y.shape, bool)
+        used = used_points(tuple(x), y) if self.omits else jnp.ones(y.shape, bool)
         valid = jnp.any(used)
-        if self.misfit.correlated:
+        if self.correlated:
             valid &= jnp.all(jnp.isfinite(sigma))
         elif sigma.size:
             valid &= jnp.all((sigma > 0) | ~used)

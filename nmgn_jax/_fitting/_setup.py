@@ -89,7 +89,7 @@ class Setup:
             }
             options = dataclasses.replace(options, **per_fit)
         self.call = Call(misfit, self.params, (constants, x_leaves, y, weights), options, batch, dtype)
-        self.estimator = Estimator(self.call.plan, misfit, len(x_leaves), self.absolute_sigma)
+        self.estimator = Estimator(self.call.plan, omits, correlated, len(x_leaves), self.absolute_sigma)
 
     def fit_one(self) -> Fit:
         with self.precision.scope():
