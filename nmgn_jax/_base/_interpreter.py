@@ -40,9 +40,6 @@ def interpret(
 def bind(equation: Any, *operands: Any) -> list[Any]:
     """Run one equation on arrays."""
     params = equation.primitive.get_bind_params(equation.params)
-    if isinstance(params, tuple):  # JAX before 0.10 returns the called functions apart
-        functions, params = params
-        operands = (*functions, *operands)
     with equation.ctx.manager:
         results = equation.primitive.bind(*operands, **params)
     return list(results) if equation.primitive.multiple_results else [results]

@@ -26,7 +26,7 @@ _CPU_TUNINGS = (
 def stored(tree: Tree) -> Tree:
     """Compute these values once, and not again inside every kernel that reads them.
 
-    Before JAX 0.11, a bare `optimization_barrier` is gone before kernels are cut. A loop that makes
+    In JAX 0.10, a bare `optimization_barrier` is gone before kernels are cut. A loop that makes
     no trip stays, and costs next to nothing.
     """
     if jax.default_backend() != "cpu":

@@ -76,7 +76,7 @@ def as_array(value: Any, name: str) -> Any:
 
 def refuse_checked_shard_map(values: Any) -> None:
     for kind in (jax.typeof(leaf) for leaf in jax.tree.leaves(values) if isinstance(leaf, jax.core.Tracer)):
-        if kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma:
+        if kind.manual_axis_type.varying:
             raise ValueError(
                 "Inside jax.shard_map, a solve needs shard_map(..., check_vma=False). "
                 "Or leave shard_map out: vmap keeps sharded inputs sharded."
