@@ -89,7 +89,7 @@ def beside(name: str, seconds: float | None, ours: float) -> str:
     if seconds is None:
         return f"{name} is not installed"
     return (
-        f"{name} {seconds:.2f} ({seconds / ours:.2g} times ours)"
+        f"{name} {seconds:.2f} ({seconds / ours:.3g} times ours)"
         if np.isfinite(seconds)
         else f"{name} not there in {PATIENCE} s"
     )
