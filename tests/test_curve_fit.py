@@ -107,6 +107,11 @@ def test_undetermined_parameters(model, errors):
     assert_allclose(fit.predict(LINE_T, 0.9), nmgn.curve_fit(line, LINE_T, LINE_Y).predict(LINE_T, 0.9), rtol=1e-6)
 
 
+def test_missing_data_without_sigma():
+    fit = nmgn.curve_fit(line, [*LINE_T, 4], [*LINE_Y, np.nan], nan_policy="omit")
+    assert_allclose([fit.params, fit.stderr], [[1.1, 1.1], LINE_ERRORS], rtol=1e-4)
+
+
 def test_errors_do_not_depend_on_units():
     assert_allclose(
         nmgn.curve_fit(line, 1e-14 * LINE_T, 1e9 * LINE_Y).stderr, np.multiply(LINE_ERRORS, [1e9, 1e23]), rtol=1e-4

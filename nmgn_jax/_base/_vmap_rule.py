@@ -69,10 +69,10 @@ def _nested_vmap(function: Callable[..., Any], shape: tuple[int, ...], mapped: M
 def _on_each_device(on_grid: OnGrid, leaves: Sequence[Array], shape: tuple[int, ...], mapped: Mapped) -> Any:
     """If the inputs lie on a mesh, give each device its share of the outermost axis."""
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in leaves]
-    mesh = max(meshes, key=lambda candidate: candidate.size)
+    mesh = max(meshes, key=lambda candidate: (candidate.size, len(candidate.axis_names)))
     names = tuple(name for name, kind in zip(mesh.axis_names, mesh.axis_types, strict=True) if kind != AxisType.Manual)
     devices = math.prod(mesh.shape[name] for name in names)
-    if devices == 1 or shape[0] % devices:
+    if not names or shape[0] % devices:
         return on_grid(leaves, shape, mapped)
     return jax.shard_map(
         lambda *shares: on_grid(shares, (shape[0] // devices, *shape[1:]), mapped),

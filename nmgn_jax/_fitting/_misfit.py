@@ -33,7 +33,9 @@ class Misfit:
             # Omitted points get harmless stand-ins, so that no NaN reaches a derivative.
             used = used_points(x, y)
             x = tuple(_filled(leaf, y.shape) for leaf in x)
-            y, sigma = jnp.where(used, y, 0), sigma if self.correlated else jnp.where(used, sigma, 1)
+            y = jnp.where(used, y, 0)
+            if sigma.size and not self.correlated:
+                sigma = jnp.where(used, sigma, 1)
         prediction = self.model(params, *constants, *x)
         difference = _difference(prediction, y, self.dtype)
         if self.omits:
