@@ -1,8 +1,10 @@
 """Walk a jaxpr, one equation at a time."""
 
-from collections.abc import Callable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
+import jax
 from jax.extend import core
 
 Value = TypeVar("Value")
@@ -53,3 +55,26 @@ def equations(outermost: Sequence[Any]) -> Iterator[Any]:
             for item in param if isinstance(param, tuple) else (param,):
                 if hasattr(item, "eqns"):
                     yield from equations(item.eqns)
+
+
+def with_replacements(jaxpr: Any, replacements: Mapping[str, Callable[..., Any]]) -> Any:
+    """The jaxpr with some primitives, at any depth, turned into calls of `replacement(*operands, **params)`."""
+
+    def in_param(param: Any) -> Any:
+        if type(param) is tuple:
+            return tuple(map(in_param, param))
+        return with_replacements(param, replacements) if hasattr(param, "eqns") else param
+
+    def in_equation(equation: Any) -> Any:
+        if replacement := replacements.get(equation.primitive.name):
+            call = jax.jit(functools.partial(replacement, **equation.params))
+            with equation.ctx.manager:
+                (new,) = jax.make_jaxpr(call)(*(atom.aval for atom in equation.invars)).eqns
+            return new.replace(invars=equation.invars, outvars=equation.outvars)
+        return equation.replace(params={name: in_param(param) for name, param in equation.params.items()})
+
+    if not any(equation.primitive.name in replacements for equation in equations(jaxpr.eqns)):
+        return jaxpr
+    if getattr(jaxpr, "jaxpr", jaxpr) is not jaxpr:
+        return jaxpr.replace(jaxpr=with_replacements(jaxpr.jaxpr, replacements))
+    return jaxpr.replace(eqns=list(map(in_equation, jaxpr.eqns)))

@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._base._one_kernel import suits_one_kernel
 from .._iteration._problem import Settings
 from .._linear._cg import CG
+from .._linear._gram import sums_in_lanes
 from .._linear._residual import Residual
 from ._arrays import type_of
 from ._inspection import check_broadcasting, explaining_numpy_errors, is_folded, is_short, supported_modes
@@ -65,6 +67,9 @@ class Parts:
         weights = jax.grad(lambda value: jnp.sum(slope(value)))(self.plain_residual(x, *data))
         return jnp.maximum(weights, float(jnp.finfo(x.dtype).eps))
 
+    def _slope(self, x: Array, *data: Array) -> Any:
+        return jax.jvp(lambda x: self.residual(x, *data), (x,), (x,))
+
     def _gained(self, value: Array, data: Sequence[Array]) -> Array:
         return value * data[-1] if value.dtype == jnp.float32 else value
 
@@ -98,6 +103,10 @@ class Parts:
             epsilon=float(max(jnp.finfo(dtype).eps, jnp.finfo(real_dtype(output, [x])).eps)),
         )
         residual = Residual(self.residual, (), self.output_layout.size, modes, is_short(program))
+        if settings.is_pooled and sums_in_lanes(residual, self.layout.size):
+            scalar = jax.ShapeDtypeStruct((), dtype)
+            is_plain = suits_one_kernel(self._slope, x, *map(type_of, data), scalar, scalar)
+            residual = dataclasses.replace(residual, is_plain=is_plain)
         weights = None if self.loss == "linear" else self.loss_weights
         return Plan(self.layout, residual, self.evaluate, self.weighted_residual, weights, self.array_count, settings)
 

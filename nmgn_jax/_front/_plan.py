@@ -130,7 +130,7 @@ class Plan:
             return None
         x0, data, one = *jax.lax.stop_gradient((x0, data)), jnp.ones((), x0.dtype)
         exponent = jnp.frexp(jnp.max(jnp.abs(self.weighted_residual(x0, *data, one, one))))[1]
-        bits = (127 - jnp.where(jnp.abs(exponent) > 20, jnp.clip(exponent, -100, 100), 0)) << 23
+        bits = (127 - jnp.where(jnp.abs(exponent) > 20, jnp.clip(exponent, -100, 100), 0)) * 2**23
         return jax.lax.bitcast_convert_type(bits, x0.dtype)
 
     def _bounds(self, numbers: Numbers) -> tuple[Array | None, Array | None]:

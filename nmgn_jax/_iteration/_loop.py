@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base._lanes import lane_arithmetic, select
+from .._base._one_kernel import one_kernel
 from .._base._status import RUNNING, Status
 from ._history import History
 from ._problem import Problem, in_user_units
@@ -25,8 +26,11 @@ class Outcome(NamedTuple):
 
 @lane_arithmetic
 def minimize(problem: Problem) -> Outcome:
-    end = lax.while_loop(lambda state: state.status == RUNNING, lambda state: step(problem, state), init(problem))
-    return outcome(problem, end)
+    def run() -> Outcome:
+        end = lax.while_loop(lambda state: state.status == RUNNING, lambda state: step(problem, state), init(problem))
+        return outcome(problem, end)
+
+    return from_rows(one_kernel(lambda: as_rows(run()))) if problem.residual.in_one_kernel else run()
 
 
 def outcome(problem: Problem, state: State) -> Outcome:
@@ -44,3 +48,14 @@ def outcome(problem: Problem, state: State) -> Outcome:
         state.status,
         state.history,
     )
+
+
+def as_rows(outcome: Outcome) -> Array:
+    """The outcome of a dense solve without a history, as one row for each lane."""
+    figures = (outcome.optimality, outcome.nit, outcome.nfev, outcome.status)
+    return jnp.concatenate([outcome.x, *(figure.astype(outcome.x.dtype)[None] for figure in figures)]).T
+
+
+def from_rows(rows: Array) -> Outcome:
+    nit, nfev, status = (rows[..., column].astype(jnp.int32) for column in (-3, -2, -1))
+    return Outcome(rows[..., :-4], rows[..., -4], nit, nfev, jnp.zeros_like(nit), status, None)

@@ -68,7 +68,8 @@ def _solve(residual: Residual, x: Array, model: Model, system: System) -> Soluti
     )
 
     def by_svd(pick: Callable[[Array], Array]) -> Array:
-        return solve_by_svd(*residual.one_lane(pick).value_and_jacobian(pick(x)), jax.tree.map(pick, system))
+        value, columns = residual.one_lane(pick).value_and_jacobian(pick(x))
+        return solve_by_svd(value, columns, jax.tree.map(pick, system), residual.in_one_kernel)
 
     n = len(x)
     careful = rarely(needs_svd, by_svd, jnp.zeros((n + 3, *x.shape[1:]), x.dtype))

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._base._one_kernel import one_kernel_is_available
+
 Modes = Literal["both", "forward", "reverse"]
 LinearMap = Callable[[Array], Array]
 
@@ -23,6 +25,7 @@ class Residual:
         size: The number of residuals.
         modes: The modes of automatic differentiation that `function` supports.
         is_short: It has no loop and few operations, so a copy per parameter is cheap to compile.
+        is_plain: It and its derivative are simple enough for the whole solve to be one kernel.
     """
 
     function: Callable[..., Array]
@@ -30,10 +33,15 @@ class Residual:
     size: int
     modes: Modes
     is_short: bool
+    is_plain: bool = False
     in_lanes: tuple[bool, ...] = ()
 
     def __call__(self, x: Array) -> Array:
         return self.function(x, *self.data)
+
+    @property
+    def in_one_kernel(self) -> bool:
+        return self.is_plain and one_kernel_is_available()
 
     def with_data(self, *data: Array, in_lanes: tuple[bool, ...] = ()) -> "Residual":
         return dataclasses.replace(self, data=data, in_lanes=in_lanes)

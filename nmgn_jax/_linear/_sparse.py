@@ -47,8 +47,12 @@ class Sparse:
 def sparse_library(name: str) -> Any:
     try:
         return importlib.import_module(name)
-    except ImportError as error:
-        raise ImportError(f'Sparse() needs {name}. Install the sparse extra: pip install "nmgn_jax[sparse]"') from error
+    except (ImportError, AttributeError) as error:
+        absent = isinstance(error, ModuleNotFoundError) and error.name == name
+        cause = "is not installed" if absent else f"does not import with JAX {jax.__version__}"
+        raise ImportError(
+            f'Sparse() needs {name}, which {cause}. Install the sparse extra: pip install "nmgn_jax[sparse]"'
+        ) from error
 
 
 class Structure(NamedTuple):

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base._kernels import together
-from .._base._lanes import dot, gathered, matmul, ratio, total
+from .._base._lanes import dot, gathered, largest, matmul, norm, ratio, total
 from ._interface import System
+from ._jacobi import jacobi_svd
 
 
 class Decomposition(NamedTuple):
@@ -20,7 +21,7 @@ class Decomposition(NamedTuple):
     tolerance: float
 
 
-def decompose(columns: Array, free: Array | None) -> Decomposition:
+def decompose(columns: Array, free: Array | None, without_lapack: bool = False) -> Decomposition:
     """Decompose a Jacobian, given as one row per parameter. The rank does not depend on units."""
     (n, m), columns = columns.shape, gathered(columns)
     if free is not None:
@@ -32,22 +33,25 @@ def decompose(columns: Array, free: Array | None) -> Decomposition:
     scaled = columns * inverse_norms[:, None]
     # LAPACK may not return from a matrix that is not finite.
     scaled = jnp.pad(jnp.where(jnp.isfinite(scaled), scaled, 0), ((0, 0), (0, max(n - m, 0))))
-    left, values, right = jnp.linalg.svd(scaled.T, full_matrices=False)
+    left, values, right = (jacobi_svd if without_lapack else _lapack_svd)(scaled)
     tolerance = float(jnp.finfo(columns.dtype).eps) * max(10, n, m**0.5)
-    return Decomposition(
-        left[:m].T, jnp.where(values > tolerance * values[0], values, 0), right, inverse_norms, tolerance
-    )
+    values = jnp.where(values > tolerance * largest(values), values, 0)
+    return Decomposition(left[:, :m], values, right, inverse_norms, tolerance)
 
 
-def solve_by_svd(value: Array, columns: Array, system: System) -> Array:
+def _lapack_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    left, values, right = jnp.linalg.svd(matrix.T, full_matrices=False)
+    return left.T, values, right
+
+
+def solve_by_svd(value: Array, columns: Array, system: System, without_lapack: bool) -> Array:
     """The free part of the step, followed by its compliance, |J step|^2 and the nullity."""
     m, value, columns = len(value), gathered(value), gathered(columns)
     target = -value
     if system.held is not None:
         target -= matmul(system.held, jnp.where((system.held != 0)[:, None], columns, 0))
-    svd = decompose(
-        jnp.concatenate([columns, jnp.diag(jnp.sqrt(system.damping) * system.weights)], axis=1), system.free
-    )
+    penalty = jnp.where(jnp.eye(len(columns), dtype=bool), jnp.sqrt(system.damping) * system.weights, 0)
+    svd = decompose(jnp.concatenate([columns, penalty], axis=1), system.free, without_lapack)
     kept = svd.values > 0
     coefficients = jnp.where(kept, matmul(svd.left[:, :m], target), 0)
     inverse_values = ratio(1, svd.values)
@@ -66,8 +70,8 @@ def solve_by_svd(value: Array, columns: Array, system: System) -> Array:
 def _shortest(scaled_step: Array, svd: Decomposition, scale: Array) -> Array:
     """Move along the null space to the step that is shortest in x / scale: project it on the rows of J."""
     to_metric = svd.inverse_norms / scale
-    basis = jnp.where(svd.values > 0, jnp.linalg.qr(svd.right.T * ratio(1, to_metric)[:, None])[0], 0)
-    shortest = ratio(total(basis.T * total(basis * (scaled_step * to_metric)[:, None])[:, None]), to_metric)
+    basis = _orthonormal(jnp.where(svd.values[:, None] > 0, svd.right * ratio(1, to_metric), 0))
+    shortest = ratio(_projection(scaled_step * to_metric, basis), to_metric)
 
     def effect(step: Array) -> Array:
         change = svd.values * total(svd.right.T * step[:, None])
@@ -77,11 +81,27 @@ def _shortest(scaled_step: Array, svd: Decomposition, scale: Array) -> Array:
     return jnp.where(effect(shortest - scaled_step) <= 1e-6 * effect(scaled_step), shortest, scaled_step)
 
 
+def _orthonormal(rows: Array) -> Array:
+    """Gram-Schmidt, with two passes over each row. Rows of zeros stay."""
+
+    def one_pass(count: Array, done: Array) -> Array:
+        index = count // 2
+        row = lax.dynamic_index_in_dim(done, index, keepdims=False)
+        row -= _projection(row, jnp.where(jnp.arange(len(rows), dtype=index.dtype)[:, None] < index, done, 0))
+        return lax.dynamic_update_index_in_dim(done, ratio(row, norm(row)), index, 0)
+
+    return lax.fori_loop(0, 2 * len(rows), one_pass, ratio(rows, jnp.max(jnp.abs(rows))))
+
+
+def _projection(vector: Array, basis: Array) -> Array:
+    return matmul(matmul(basis, vector), basis)
+
+
 def null_components(svd: Decomposition, null: Array) -> Array:
     """The `null` right singular vectors as rows, without the parameters that enter only by rounding."""
     vectors = jnp.where(null[:, None], svd.right, 0)
     smallest = jnp.min(jnp.where(svd.values > 0, svd.values, 1))
-    noise = jnp.minimum(10 * svd.tolerance * svd.values[0] / smallest, 1e-2)
+    noise = jnp.minimum(10 * svd.tolerance * largest(svd.values) / smallest, 1e-2)
     return jnp.where(jnp.linalg.norm(vectors, axis=0) > noise, vectors, 0)
 
 
