@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import nmgn_jax as nmgn
 
@@ -17,6 +18,8 @@ LINE_T, LINE_Y = np.arange(4.0), np.array([1.0, 3, 2, 5])
 DECAY_T = np.linspace(0, 5, 21)
 DECAY_Y = 2 * np.exp(-0.7 * DECAY_T)
 NOISY_Y = DECAY_Y + 0.1 * np.sin(7 * np.arange(21.0))
+needs_sparse = pytest.mark.skipif(jax.__version_info__ >= (0, 12), reason="the sparse extra needs JAX before 0.12")
+SPARSE_CASE = pytest.param(nmgn.Sparse(), marks=needs_sparse)
 
 
 def line(x, t, y):

@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose
 
 import nmgn_jax as nmgn
 
-from .common import DECAY_T, LINE_T, LINE_Y, NOISY_Y, decay, line, rosenbrock
+from .common import DECAY_T, LINE_T, LINE_Y, NOISY_Y, SPARSE_CASE, decay, line, rosenbrock
 from .test_hard_cases import through_custom_vjp, through_while_loop
 
 DENSE_AND_CG = pytest.mark.parametrize("solver", [nmgn.Dense(), nmgn.CG()])
-WITH_SPARSE = pytest.mark.parametrize("solver", [nmgn.Dense(), nmgn.CG(), nmgn.Sparse()])
+WITH_SPARSE = pytest.mark.parametrize("solver", [nmgn.Dense(), nmgn.CG(), SPARSE_CASE])
 
 
 def both_modes(function, *args):

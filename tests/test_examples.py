@@ -15,7 +15,7 @@ import pytest
 
 import nmgn_jax as nmgn
 
-from .common import ROOT
+from .common import ROOT, needs_sparse
 
 MODULES = [importlib.import_module(module.name) for module in pkgutil.walk_packages(nmgn.__path__, "nmgn_jax.")]
 DOCSTRINGS = {
@@ -30,14 +30,18 @@ PAGES = {
 }
 
 
-@pytest.mark.parametrize("name", DOCSTRINGS)
+def case(name, code):
+    return pytest.param(name, marks=[needs_sparse] if "nmgn.Sparse(" in str(code) else [])
+
+
+@pytest.mark.parametrize("name", [case(name, test.docstring) for name, test in DOCSTRINGS.items()])
 def test_docstring(name, lenient):
     DOCSTRINGS[name].globs = {"jnp": jnp, "np": np, "nmgn": nmgn}
     with jax.enable_x64(False):
         assert doctest.DocTestRunner().run(DOCSTRINGS[name]).failed == 0
 
 
-@pytest.mark.parametrize("name", [name for name, blocks in PAGES.items() if blocks])
+@pytest.mark.parametrize("name", [case(name, blocks) for name, blocks in PAGES.items() if blocks])
 def test_page(name, lenient, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scope = {}
@@ -49,7 +53,11 @@ def test_page(name, lenient, tmp_path, monkeypatch):
     assert all(np.any(solve.success) for solve in solves)
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [case(path, path.read_text()) for path in sorted(ROOT.glob("notebooks/*.ipynb"))],
+    ids=lambda path: path.stem,
+)
 def test_notebook(path):
     def pictures(notebook):
         return sum(

@@ -15,6 +15,7 @@ from .common import (
     DECAY_Y,
     LINE_T,
     LINE_Y,
+    SPARSE_CASE,
     counting_compilations,
     decay,
     eagerly,
@@ -214,7 +215,7 @@ def test_complex_values(solve):
     assert result.fun.dtype == np.complex128
 
 
-@pytest.mark.parametrize("solver", [nmgn.Dense(), nmgn.CG(), nmgn.BarzilaiBorwein(), nmgn.Sparse()])
+@pytest.mark.parametrize("solver", [nmgn.Dense(), nmgn.CG(), nmgn.BarzilaiBorwein(), SPARSE_CASE])
 def test_structured_parameters(solver):
     def residual(x):
         return (x["a"] - 3, x["W"] - jnp.eye(2)), {"trace": jnp.trace(x["W"]), "count": 4}

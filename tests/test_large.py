@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import nmgn_jax as nmgn
 from benchmarks.problems import large
 
-from .common import output_of, python
+from .common import needs_sparse, output_of, python
 
 SPARSE = nmgn.Sparse()
 
@@ -19,11 +19,7 @@ SPARSE = nmgn.Sparse()
     ("name", "solver"),
     [
         ("intel", nmgn.CG()),
-        ("input_INTEL", SPARSE),
-        ("CSAIL", SPARSE),
-        ("manhattan", SPARSE),
-        (21, SPARSE),
-        (39, SPARSE),
+        *(pytest.param(name, SPARSE, marks=needs_sparse) for name in ("input_INTEL", "CSAIL", "manhattan", 21, 39)),
     ],
 )
 def test_real_problems(name, solver, data):
@@ -87,6 +83,7 @@ RING = np.arange(40), np.roll(np.arange(40), 1)
 HEIGHTS = np.sin(np.arange(40.0))
 
 
+@needs_sparse
 def test_pattern_is_found_once_for_each_set_of_indices(monkeypatch):
     import asdex
 
@@ -101,6 +98,7 @@ def test_pattern_is_found_once_for_each_set_of_indices(monkeypatch):
         assert len(detections) == expected
 
 
+@needs_sparse
 def test_traced_indices_need_a_pattern():
     def solve(solver):
         call = lambda *args: nmgn.least_squares(differences, np.zeros(40), args, linear_solver=solver)
@@ -116,6 +114,7 @@ def test_traced_indices_need_a_pattern():
         assert_allclose(result.x - result.x[0], HEIGHTS, atol=1e-9)
 
 
+@needs_sparse
 def test_sparse_with_bounds_losses_lanes_and_derivatives():
     def total(measured, solver):
         options = {"bounds": (-0.8, 0.8), "loss": "soft_l1", "linear_solver": solver}
@@ -134,5 +133,5 @@ def test_sparse_with_bounds_losses_lanes_and_derivatives():
 
 def test_without_the_extra_the_error_gives_the_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "sparsax", None)
-    with pytest.raises(ImportError, match=r"pip install .*\[sparse\]"):
+    with pytest.raises(ImportError, match=r"not installed.*pip install .*\[sparse\]"):
         nmgn.least_squares(lambda x: x, [1.0], linear_solver=SPARSE)

@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import nmgn_jax as nmgn
 
+from .common import SPARSE_CASE
+
 T = np.linspace(0, 6, 24)
 seeds = st.integers(0, 2**32 - 1)
 exponents = st.floats(-12, 12)
@@ -100,7 +102,7 @@ def test_linear_problems_agree_with_lstsq(solver, seed, rows, rank):
     assert_allclose(result.x, np.linalg.lstsq(matrix, target)[0], rtol=1e-6, atol=1e-8)
 
 
-@pytest.mark.parametrize("solver", [nmgn.Dense(), nmgn.CG(), nmgn.BarzilaiBorwein(), nmgn.Sparse()])
+@pytest.mark.parametrize("solver", [nmgn.Dense(), nmgn.CG(), nmgn.BarzilaiBorwein(), SPARSE_CASE])
 @given(seeds)
 def test_bounded_linear_problems_agree_with_scipy(solver, seed):
     rng = np.random.default_rng(seed)

@@ -106,7 +106,7 @@ def _reduction(combine: Callable[[Array, Array], Array], neutral: Callable[[Any]
 def _extreme(dtype: Any, sign: int) -> Any:
     if jnp.issubdtype(dtype, jnp.integer):
         return np.iinfo(dtype).max if sign > 0 else np.iinfo(dtype).min
-    return sign > 0 if dtype == bool else sign * np.inf
+    return sign > 0 if jnp.issubdtype(dtype, bool) else sign * np.inf
 
 
 _sum = _reduction(lax.add, lambda _: -0.0)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._front._plan import Arrays, Plan
+from .._front._plan import GAIN, Arrays, Plan
 from .._front._result import Result
 from .._linear._residual import Residual
 from ._covariance import inverse_gram
@@ -66,5 +66,5 @@ class Estimator:
         gram = inverse_gram(self.plan, residual, x, not_fixed)
         # The residual carries a gain. It cancels against the cost, and must be undone without one.
         if self.absolute_sigma:
-            gram = gram._replace(inverse=gram.inverse * residual.data[-1] * residual.data[-1])
+            gram = gram._replace(inverse=gram.inverse * residual.data[GAIN] * residual.data[GAIN])
         return 0.5 * jnp.sum(residual(x) ** 2), gram

@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 from .._base._kernels import compiler_options
-from .._iteration._problem import Settings
 from .._linear._cg import CG
 from .._linear._sparse import Sparse, SparseSolver
 from ._arrays import as_array, is_array, is_transformed, refuse_checked_shard_map
@@ -69,8 +68,7 @@ class Call:
 
         def make() -> tuple[Plan, Recent]:
             callback = options.callback and host_callback(options.callback if keeps_callback else None, parts.layout)
-            settings = Settings(options.method, solver, 0.0, history_length, callback)
-            return parts.plan(self.arrays.data, settings), Recent()
+            return parts.plan(self.arrays.data, options.method, solver, history_length, callback), Recent()
 
         key = (parts, options.method, solver, history_length, options.callback is None)
         self.plan, self._compiled = make() if keeps_callback else cache.get(key, make)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base._one_kernel import suits_one_kernel
+from .._iteration._method import NMGN
 from .._iteration._problem import Settings
 from .._linear._cg import CG
 from .._linear._gram import sums_in_lanes
@@ -18,7 +19,7 @@ from ._arrays import type_of
 from ._inspection import check_broadcasting, explaining_numpy_errors, is_folded, is_short, supported_modes
 from ._layout import Layout
 from ._losses import LOSSES, robust_residual
-from ._plan import Plan
+from ._plan import F_SCALE, GAIN, Plan
 from ._precision import real_dtype
 from ._program import Program, trace
 
@@ -71,10 +72,10 @@ class Parts:
         return jax.jvp(lambda x: self.residual(x, *data), (x,), (x,))
 
     def _gained(self, value: Array, data: Sequence[Array]) -> Array:
-        return value * data[-1] if value.dtype == jnp.float32 else value
+        return value * data[GAIN] if value.dtype == jnp.float32 else value
 
     def _robust(self, value: Array, data: Sequence[Array]) -> Array:
-        loss, f_scale, epsilon = self.loss, data[-2], float(jnp.finfo(value.dtype).eps)
+        loss, f_scale, epsilon = self.loss, data[F_SCALE], float(jnp.finfo(value.dtype).eps)
         if isinstance(loss, str):
             rho = LOSSES[loss]
             return value if rho is None else robust_residual(value, rho, f_scale, epsilon)
@@ -87,21 +88,17 @@ class Parts:
         assert self.preconditioner is not None
         return self.layout.ravel(self.preconditioner((self.layout.unravel(vector), self.layout.unravel(x)), data))
 
-    def plan(self, data: Sequence[Any], settings: Settings) -> Plan:
+    def plan(self, data: Sequence[Any], method: NMGN, solver: Any, history_length: int, callback: Any) -> Plan:
         dtype, program = self.layout.dtype, self.program
         output = jax.tree.leaves(residual_of(program, self.has_aux))
         check_broadcasting(program, len(self.layout.shapes), len(output))
         x = jax.ShapeDtypeStruct((self.layout.size,), dtype)
         modes = supported_modes(program, self.plain_residual, x, list(map(type_of, data)))
-        solver = settings.solver
         if self.preconditioner is not None and isinstance(solver, CG):
             solver = dataclasses.replace(solver, preconditioner=self.precondition)
-        settings = dataclasses.replace(
-            settings,
-            solver=solver,
-            is_folded=is_folded(program, len(self.layout.shapes)),
-            epsilon=float(max(jnp.finfo(dtype).eps, jnp.finfo(real_dtype(output, [x])).eps)),
-        )
+        epsilon = float(max(jnp.finfo(dtype).eps, jnp.finfo(real_dtype(output, [x])).eps))
+        folded = is_folded(program, len(self.layout.shapes))
+        settings = Settings(method, solver, epsilon, history_length, callback, folded)
         residual = Residual(self.residual, (), self.output_layout.size, modes, is_short(program))
         if settings.is_pooled and sums_in_lanes(residual, self.layout.size):
             scalar = jax.ShapeDtypeStruct((), dtype)

@@ -18,6 +18,9 @@ from ._layout import Layout
 from ._options import Numbers
 from ._result import Result
 
+# Where two scalars of our own lie in a residual's data.
+F_SCALE, GAIN = -2, -1
+
 
 class Arrays(NamedTuple):
     """The run-time half of a call."""
@@ -168,7 +171,7 @@ class Plan:
 
 def user_cost(residual: Residual, x: Array) -> Array:
     """The cost, without the gain."""
-    return 0.5 * jnp.sum(residual(x) ** 2) / residual.data[-1] / residual.data[-1]
+    return 0.5 * jnp.sum(residual(x) ** 2) / residual.data[GAIN] / residual.data[GAIN]
 
 
 def default_max_steps(method: NMGN) -> int:

@@ -51,12 +51,14 @@ class Subproblem(NamedTuple):
     """A `System` in the form that iterative solvers use.
 
     Attributes:
+        movable: The parameters that are free and have an effect.
         misfit: -(r + J held), which the step should match.
         descent: Maps the remaining misfit and the step to the subproblem's negative gradient.
         precondition: The metric in which the steps are shortest.
         is_solved: Tests that negative gradient.
     """
 
+    movable: Array
     misfit: Array
     penalty: Array
     descent: Callable[[Array, Array], Array]
@@ -88,6 +90,7 @@ def subproblem(products: Products, model: Model, system: System, tolerance: floa
     enough = jnp.maximum(relative * norm(first * inverse_norms), epsilon * norm(misfit))
     metric = jnp.where(movable, jnp.where(uneven, inverse_norms, system.scale / jnp.max(lengths)), 0)
     return Subproblem(
+        movable,
         misfit,
         penalty,
         descent,

@@ -91,8 +91,7 @@ class SparseSolver:
 
         def solve(x: Array, model: Model, system: System) -> Solution:
             problem = subproblem(products, model, system, None)
-            movable = model.column_norms > 0 if system.free is None else system.free & (model.column_norms > 0)
-            inverse = _inverse(structure, entries, model.column_norms, problem.penalty, movable, _SHIFT)
+            inverse = _inverse(structure, entries, model.column_norms, problem.penalty, problem.movable, _SHIFT)
             solution = conjugate_gradients(products, problem, system, inverse, _MOST_REFINEMENTS)
             return solution._replace(singular=jnp.asarray(False))
 
