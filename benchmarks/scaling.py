@@ -4,6 +4,7 @@ import concurrent.futures
 import functools
 import multiprocessing
 import resource
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -31,32 +32,31 @@ def against_c() -> list[list[str]]:
     return [[f"spot, against C ({COUNT / c_time:,.0f} fits per second)", f"{our_time / c_time:.2f}"]]
 
 
+def _with_wild_starts(work: Workload, is_wanted: Callable[[nmgn.Result], Any]) -> Workload:
+    """Redraw the start of one lane in 1,000 until its solve is of the wanted kind."""
+    rng, rows, x0 = np.random.default_rng(0), np.arange(0, len(work.y), 1000), work.x0.copy()
+    solve = functools.partial(nmgn.least_squares, work.residual, ftol=1e-8, history=True)
+    probe = jax.jit(jax.vmap(lambda x0, y: is_wanted(solve(x0, (work.t, y)))))
+    found, shape = np.zeros(len(rows), bool), x0[rows].shape
+    while not found.all():
+        wild = work.x0[rows] * rng.choice([-1, 1], shape) * np.exp(2 * rng.standard_normal(shape))
+        x0[rows[~found]] = wild[~found]
+        found = np.asarray(probe(x0[rows], work.y[rows]))
+    return work._replace(x0=x0)
+
+
 def with_bad_lanes() -> list[list[str]]:
     work = workloads.decay(COUNT)
-    with_nan, with_hard = work._replace(y=work.y.copy()), work._replace(x0=work.x0.copy())
-    with_nan.y[::1000] = np.nan
-    # Poor starts are drawn until they reach the rescue.
-    rng, rows = np.random.default_rng(0), np.arange(0, COUNT, 1000)
-    probe = jax.jit(
-        jax.vmap(
-            lambda x0, y: nmgn.least_squares(
-                work.residual, x0, (work.t, y), ftol=1e-8, history=True
-            ).history.rescue.any()
-        )
-    )
-    hard = np.zeros(len(rows), bool)
-    while not hard.all():
-        with_hard.x0[rows[~hard]] = (
-            work.x0[rows] * rng.choice([-1, 1], (len(rows), 3)) * np.exp(2 * rng.standard_normal((len(rows), 3)))
-        )[~hard]
-        hard = np.asarray(probe(with_hard.x0[rows], work.y[rows]))
+    bad = {
+        "NaN": work._replace(y=np.where(np.arange(COUNT)[:, None] % 1000 == 0, np.nan, work.y)),
+        "saved by the rescue": _with_wild_starts(work, lambda result: result.history.rescue.any() & result.success),
+        "lost in spite of it": _with_wild_starts(work, lambda result: result.history.rescue.any() & ~result.success),
+    }
     table = []
-    for name, way in (("vmap", functools.partial(mapped, ours)), ("batch", batched)):
-        clean, nan, slow = best_times(list(map(way, (work, with_nan, with_hard))))
-        table += [
-            [f"{name}, 1 lane in 1,000 NaN, against clean", f"{nan / clean:.2f}"],
-            [f"{name}, 1 lane in 1,000 rescued, against clean", f"{slow / clean:.2f}"],
-        ]
+    for way, run in (("vmap", functools.partial(mapped, ours)), ("batch", batched)):
+        clean, *times = best_times(list(map(run, (work, *bad.values()))))
+        for kind, seconds in zip(bad, times, strict=True):
+            table.append([f"{way}, 1 lane in 1,000 {kind}, against clean", f"{seconds / clean:.2f}"])
     return table
 
 
