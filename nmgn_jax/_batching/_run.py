@@ -124,6 +124,8 @@ def _chunk_size(call: Call) -> int:
     lanes = lane_count(plan.layout.size, plan.residual.size, plan.layout.dtype.itemsize)
     if jax.default_backend() != "cpu":
         return min(lanes, _LARGEST_ACCELERATOR_CHUNK)
+    if plan.residual.in_one_kernel:  # its pool is narrow, so a short chunk still refills it often
+        return lanes * _POOLS_PER_CHUNK // 2
     pooled = plan.settings.is_pooled and lanes >= _POOLS_PER_CHUNK
     return lanes * _POOLS_PER_CHUNK if pooled else min(lanes, 128)
 
