@@ -132,8 +132,11 @@ class Plan:
         if x0.dtype != jnp.float32 or not self.settings.method.unit_free:
             return None
         x0, data, one = *jax.lax.stop_gradient((x0, data)), jnp.ones((), x0.dtype)
-        exponent = jnp.frexp(jnp.max(jnp.abs(self.weighted_residual(x0, *data, one, one))))[1]
-        bits = (127 - jnp.where(jnp.abs(exponent) > 20, jnp.clip(exponent, -100, 100), 0)) * 2**23
+        largest = jnp.max(jnp.abs(self.weighted_residual(x0, *data, one, one)))
+        # Not `frexp`, whose exponent loses its mesh in JAX 0.12.
+        exponent = jnp.floor(jnp.log2(largest)) + 1
+        is_extreme = jnp.isfinite(exponent) & (jnp.abs(exponent) > 20)
+        bits = (127 - jnp.where(is_extreme, jnp.clip(exponent, -100, 100), 0).astype(jnp.int32)) << 23
         return jax.lax.bitcast_convert_type(bits, x0.dtype)
 
     def _bounds(self, numbers: Numbers) -> tuple[Array | None, Array | None]:
