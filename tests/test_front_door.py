@@ -165,6 +165,18 @@ def test_changed_closures_are_noticed():
     assert_allclose(nmgn.least_squares(residual, [0, 0]).x, [6, 3])
 
 
+@pytest.mark.parametrize("item", [float, lambda value: (value, value), lambda value: np.full(2, value)])
+def test_changes_in_a_long_list_are_noticed(item):
+    targets = [item(1.0)] * 300
+
+    def residual(x):
+        return x - np.array(targets)
+
+    assert_allclose(nmgn.least_squares(residual, 0.0).x, 1)
+    targets[200] = item(301.0)
+    assert_allclose(nmgn.least_squares(residual, 0.0).x, 2)
+
+
 def test_arguments_that_are_not_arrays():
     def residual(x, count, kind):
         return x - getattr(jnp, kind)(jnp.arange(count, dtype=float))

@@ -43,8 +43,7 @@ class Captured:
             self.marks[path] = repr(value)
         elif isinstance(value, np.ndarray):
             self.has_float64 |= is_double_array(value)
-            plain = not (isinstance(value, np.memmap) or value.dtype.hasobject)
-            self.marks[path] = (value.shape, value.dtype, zlib.crc32(value.tobytes()) if plain else _Identity(value))
+            self.marks[path] = _fingerprint(value) or _Identity(value)
         elif isinstance(value, (jax.Array, types.ModuleType, type, np.ufunc)):
             self.has_tracer |= isinstance(value, jax.core.Tracer)
             self.marks[path] = _Identity(value)
@@ -75,8 +74,29 @@ def is_double_array(value: Any) -> bool:
 
 def _mark(value: Any) -> Any:
     if isinstance(value, (list, tuple, dict)):
-        return len(value)
+        return len(value) if len(value) <= _MOST_ITEMS else _checksum(value)
     return None if isinstance(value, types.MethodType) else _Identity(value)
+
+
+def _checksum(container: list[Any] | tuple[Any, ...] | dict[Any, Any]) -> int:
+    """For a container too long to visit item by item."""
+
+    def summary(item: Any, depth: int) -> Any:
+        if isinstance(item, (numbers.Number, str, np.generic)):
+            return item
+        if isinstance(item, np.ndarray):
+            return _fingerprint(item) or id(item)
+        if isinstance(item, (list, tuple, dict)) and depth < 2:
+            return [summary(part, depth + 1) for part in (item.values() if isinstance(item, dict) else item)]
+        return id(item)
+
+    return zlib.crc32(repr(summary(container, 0)).encode())
+
+
+def _fingerprint(array: np.ndarray) -> Hashable:
+    """None where the values are on disk, or are not numbers."""
+    plain = not (isinstance(array, np.memmap) or array.dtype.hasobject)
+    return (array.shape, array.dtype, zlib.crc32(array.tobytes())) if plain else None
 
 
 def _children(value: Any) -> Iterable[tuple[Hashable, Any]]:
