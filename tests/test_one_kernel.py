@@ -107,7 +107,7 @@ def test_a_batch_of_long_linear_fits():
     np.testing.assert_allclose(fits.x, np.linalg.lstsq(design, y.T)[0].T, atol=1e-12)
 
 
-@pytest.mark.parametrize(("n", "rank"), [(1, 1), (2, 1), (5, 5), (8, 3)])
+@pytest.mark.parametrize(("n", "rank"), [(1, 1), (2, 1), (5, 5), (8, 3), (16, 11)])
 def test_jacobi_svd_agrees_with_lapack(n, rank):
     rng = np.random.default_rng(n)
     matrix = rng.normal(size=(n, rank)) @ rng.normal(size=(rank, 20))

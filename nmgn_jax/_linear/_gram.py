@@ -14,7 +14,7 @@ from ._interface import Model
 from ._residual import Residual
 
 # Beyond these sizes a matrix product beats separate sums, and is more accurate than a running sum.
-_MOST_SUMMED_PARAMETERS = 10
+_MOST_SUMMED_PARAMETERS = 16
 _MOST_SUMMED_RESIDUALS = 2048
 
 

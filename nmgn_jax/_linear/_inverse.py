@@ -8,7 +8,7 @@ from .._base._kernels import stored
 from .._base._lanes import diagonal, every, identity_mask, matmul, total
 
 # Up to this size, elimination across lanes beats one LAPACK call per lane.
-_MOST_ELIMINATED = 12
+_MOST_ELIMINATED = 32
 
 
 def scaled_inverse(matrix: Array, free: Array | None, condition_limit: float) -> tuple[Array, Array]:
