@@ -98,8 +98,8 @@ def _wide_model(p: Any, t: Any) -> Any:
 
 def with_parameter_count() -> None:
     rows, rng = [], np.random.default_rng(0)
-    for n in (5, 10, 16, 17, 20, 32, 33, 50):
-        count, t = 4000 if n < 30 else 1000, rng.standard_normal((4 * n, n)) / n**0.5
+    for n in (5, 10, 16, 17, 20, 50, 64, 65):
+        count, t = 4000 if n < 50 else 500, rng.standard_normal((4 * n, n)) / n**0.5
         truth = rng.uniform(0.2, 0.8, (count, n))
         y = np.tanh(truth @ t.T) + 0.01 * rng.standard_normal((count, 4 * n))
         work = Workload(_wide_model, t, y, np.full((count, n), 0.5), truth)

@@ -84,12 +84,12 @@ def test_nested_vmap_with_unbatched_arguments():
     assert jax.vmap(solve, (None, 0))(DECAY_T, np.zeros((0, 21))).shape == (0, 2)
 
 
-@pytest.mark.parametrize("n", [4, 16, 20, 33])
+@pytest.mark.parametrize("n", [4, 16, 65])
 def test_each_lane_gets_the_route_that_its_conditioning_needs(n):
     rng = np.random.default_rng(0)
     spectra = [np.ones(n), np.geomspace(1, 1e-8, n), np.arange(n) < 2]
     matrices = np.array(
-        [np.linalg.qr(rng.normal(size=(40, n)))[0] * s @ np.linalg.qr(rng.normal(size=(n, n)))[0] for s in spectra]
+        [np.linalg.qr(rng.normal(size=(n + 10, n)))[0] * s @ np.linalg.qr(rng.normal(size=(n, n)))[0] for s in spectra]
     )
     targets = matrices @ np.ones(n)
     results = nmgn.least_squares_batch(lambda x, a, b: a @ x - b, np.zeros((3, n)), (matrices, targets))

@@ -7,8 +7,8 @@ from jax import Array, lax
 from .._base._kernels import stored
 from .._base._lanes import diagonal, every, identity_mask, matmul, total
 
-# Up to this size, elimination across lanes beats one LAPACK call per lane.
-_MOST_ELIMINATED = 32
+# Up to these sizes elimination is used. Across lanes it pays for longer, as LAPACK gains nothing from threads there.
+_MOST_ELIMINATED_ALONE, _MOST_ELIMINATED_IN_LANES = 32, 64
 
 
 def scaled_inverse(matrix: Array, free: Array | None, condition_limit: float) -> tuple[Array, Array]:
@@ -20,7 +20,7 @@ def scaled_inverse(matrix: Array, free: Array | None, condition_limit: float) ->
     both_free = None if free is None else free[:, None] & free[None, :]
     if both_free is not None:
         matrix = jnp.where(both_free, matrix, identity_mask(matrix).astype(matrix.dtype))
-    if len(matrix) <= _MOST_ELIMINATED:
+    if len(matrix) <= (_MOST_ELIMINATED_ALONE if matrix.ndim == 2 else _MOST_ELIMINATED_IN_LANES):
         inverse = _by_elimination(matrix)
     else:
         inverse = _by_cholesky(matrix) if matrix.ndim == 2 else _in_each_lane(matrix)
