@@ -6,6 +6,7 @@ import multiprocessing
 import resource
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -22,6 +23,7 @@ from .tools import best_times, print_table, timed
 
 WITHIN = 1 + 1e-4
 PATIENCE = 20  # seconds that a peer may take
+ROUNDS = 3
 
 
 def our_times(problem: large.Problem, solver: Any) -> tuple[list[str], float]:
@@ -33,8 +35,14 @@ def our_times(problem: large.Problem, solver: Any) -> tuple[list[str], float]:
     while low + 1 < high:
         middle = (low + high) // 2
         low, high = (low, middle) if solve(max_steps=middle).cost <= problem.best_cost * WITHIN else (middle, high)
-    warm, near = best_times([solve, functools.partial(solve, max_steps=high)], 3 if cold < 25 else 1)
+    warm, near = best_times([solve, functools.partial(solve, max_steps=high)], ROUNDS if cold < 25 else 1)
     return [f"{cold:.1f}", f"{warm:.2f} ({result.nit} steps)", f"{near:.2f} ({high})"], near
+
+
+def best_of_rounds(seconds: Callable[[], float]) -> float:
+    """A peer gets as many timings as we do, unless it does not arrive at all."""
+    first = seconds()
+    return min(first, *(seconds() for _ in range(ROUNDS - 1))) if np.isfinite(first) else first
 
 
 def flat(problem: large.Problem) -> tuple[Any, np.ndarray]:
@@ -65,24 +73,30 @@ def scipy_seconds(problem: large.Problem) -> float:
         )
         return time.perf_counter() - start if result.cost <= problem.best_cost * WITHIN else np.inf
 
-    return min(seconds(), seconds(x_scale="jac", tr_options={"atol": 1e-10, "btol": 1e-10, "regularize": False}))
+    tight = {"atol": 1e-10, "btol": 1e-10, "regularize": False}
+    return min(best_of_rounds(seconds), best_of_rounds(lambda: seconds(x_scale="jac", tr_options=tight)))
 
 
 def jaxopt_seconds(problem: large.Problem) -> float:
     import jaxopt
 
     residual, x0 = flat(problem)
-    best = np.inf
-    for tolerance in (1e-2, 1e-4):
+
+    def best_at(tolerance: float) -> float:
         inner = functools.partial(jaxopt.linear_solve.solve_cg, tol=tolerance)
         solver = jaxopt.LevenbergMarquardt(residual, solver=inner, damping_parameter=1e-10)
-        update, x, state = jax.jit(solver.update), x0, solver.init_state(x0)
-        jax.block_until_ready(update(*update(x, state)))
-        start = time.perf_counter()
-        while (seconds := time.perf_counter() - start) < PATIENCE and state.value > problem.best_cost * WITHIN:
-            x, state = jax.block_until_ready(update(x, state))
-        best = min(best, seconds if seconds < PATIENCE else np.inf)
-    return best
+        update, first_state = jax.jit(solver.update), solver.init_state(x0)
+        jax.block_until_ready(update(*update(x0, first_state)))
+
+        def seconds() -> float:
+            x, state, start = x0, first_state, time.perf_counter()
+            while (elapsed := time.perf_counter() - start) < PATIENCE and state.value > problem.best_cost * WITHIN:
+                x, state = jax.block_until_ready(update(x, state))
+            return elapsed if elapsed < PATIENCE else np.inf
+
+        return best_of_rounds(seconds)
+
+    return min(best_at(1e-2), best_at(1e-4))
 
 
 def beside(name: str, seconds: float | None, ours: float) -> str:

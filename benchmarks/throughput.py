@@ -18,6 +18,7 @@ from .tools import best_times, print_table, timed
 
 COUNT = 20_000
 SCIPY_COUNT = 300
+ROUNDS = 8
 # Under vmap a peer runs until its slowest lane ends, so its best setting is the lowest step limit that
 # is still accurate. That limit is found here with hindsight. The last one lets it stop by itself.
 STEP_LIMITS = (4, 6, 8, 12, 20, 50)
@@ -88,18 +89,10 @@ def compare(dtype: Any) -> dict[str, dict[str, float]]:
         found = entries(make().astype(dtype))
         accurate = {label: entry for label, entry in found.items() if entry.accurate >= 0.99}
         with jax.enable_x64(dtype == np.float64):
-            seconds = dict(zip(accurate, best_times([entry.run for entry in accurate.values()], 3), strict=True))
-            seconds |= dict(
-                zip(
-                    OURS,
-                    np.minimum(
-                        best_times([found[label].run for label in OURS], 5),
-                        [seconds.get(label, np.inf) for label in OURS],
-                    ),
-                    strict=True,
-                )
-            )
+            seconds = dict(zip(accurate, best_times([entry.run for entry in accurate.values()], ROUNDS), strict=True))
         rates[name] = rate = {label: found[label].count / seconds[label] for label in accurate}
+        for peer in PEERS.keys() & rate.keys():  # a peer's row shows the faster of its two settings
+            rate[peer] = max(rate[peer], rate.get(f"{peer}, self-stopping", 0))
         cells = {
             label: f"{rate[label]:,.0f}" if label in rate else f"misses {1 - entry.accurate:.0%}"
             for label, entry in found.items()
@@ -111,7 +104,9 @@ def compare(dtype: Any) -> dict[str, dict[str, float]]:
         cells["ratio to the fastest self-stopping peer"] = " / ".join(
             f"{rate.get(label, 0) / stopping:.1f}" for label in OURS
         )
-        cells["compile time, s"] = " / ".join(f"{found[label].first_call - seconds[label]:.1f}" for label in OURS)
+        cells["compile time, s"] = " / ".join(
+            f"{found[label].first_call - seconds.get(label, np.nan):.1f}" for label in OURS
+        )
         columns[name] = cells
     print_table(
         [f"Fits per second, {dtype.__name__}", *columns],
